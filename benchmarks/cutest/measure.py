@@ -1,0 +1,97 @@
+"""Run one solver on one problem and judge where it ended."""
+
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxcg
+from benchmarks import peers, timing
+from benchmarks.cutest import suite
+
+MAXITER = 20_000
+# Newton's inner solves could take hours on a hopeless problem. Stopping counts as failing.
+MAX_PRODUCTS = 200_000
+
+JAX_PEERS = {
+    "optax-lbfgs": peers.optax_lbfgs,
+    "jaxopt-cg": peers.jaxopt_cg,
+    "optimistix-cg": peers.optimistix_cg,
+}
+HOST_PEERS = {
+    "cg-descent": functools.partial(peers.cg_descent, memory=0),
+    "l-cg-descent": functools.partial(peers.cg_descent, memory=11),
+    "scipy-lbfgsb": functools.partial(peers.scipy_minimize, method="L-BFGS-B"),
+    "scipy-cg": functools.partial(peers.scipy_minimize, method="CG"),
+}
+PEERS = [*HOST_PEERS, *JAX_PEERS]
+
+
+def _too_many_products(result: Any) -> Any:
+    return result.nhev > MAX_PRODUCTS
+
+
+def _ours(name: str, fun: peers.Objective, x0: Any, gtol: float, maxiter: int) -> Any:
+    prefix, _, rest = name.partition(":")
+    published = prefix == "published"
+    method = getattr(jaxcg.published, rest.replace("-", "_"))() if published else name
+    stop = _too_many_products if "newton" in name and x0.size > 200 else None
+    result = jaxcg.minimize(fun, x0, method=method, gtol=gtol, maxiter=maxiter, callback=stop)
+    counts = result.nit, result.nfev - result.njev, result.njev, result.nhev
+    return peers.Outcome(result.x, *counts, result.status)
+
+
+class Job(NamedTuple):
+    """One solve to make."""
+
+    problem: str
+    solver: str
+    seed: int = 0
+    gtol: float = 1e-6
+    timed: bool = False
+    known: dict[str, Any] | None = None  # an earlier record of it
+
+
+def use_precision(float32: bool) -> None:
+    jax.config.update("jax_enable_x64", not float32)
+
+
+def measure(job: Job) -> dict[str, Any]:
+    """The record of one solve. It holds times only if the job is timed."""
+    problem, solver, seed, gtol, timed, known = job
+    # Every compilation starts cold, and hundreds of executables would exhaust the mappings.
+    jax.clear_caches()
+    case = suite.load(problem, seed)
+    compilation = None
+    if solver in HOST_PEERS:
+        objective = peers.HostObjective(case.fun, case.x0)
+        solve = functools.partial(HOST_PEERS[solver], objective, gtol=gtol, maxiter=MAXITER)
+    else:
+        traceable = JAX_PEERS.get(solver) or functools.partial(_ours, solver)
+        solve, compilation = timing.compile_timed(
+            lambda x0: traceable(case.fun, x0, gtol, MAXITER), case.x0
+        )
+    if known is not None and not known["solved"]:
+        return known | {"seconds": None, "compilation": compilation}
+    with warnings.catch_warnings(action="ignore"):
+        outcome, seconds = timing.best_time(solve, case.x0, budget=0.1 * timed)
+
+    value, grad = jax.jit(jax.value_and_grad(case.fun))(outcome.x)
+    # NumPy's max keeps a NaN, which a jitted max may skip.
+    largest = float(np.max(np.abs(np.asarray(grad))))
+    counts = {key: int(count) for key, count in outcome._asdict().items() if key != "x"}
+    record = {
+        "problem": problem,
+        "n": case.x0.size,
+        "solver": solver,
+        "solved": largest <= gtol,
+        "f": float(value),
+        "max_gradient": largest,
+        "finite": bool(np.isfinite(value) and np.isfinite(outcome.x).all()),
+        **counts,
+    }
+    if timed:
+        record |= {"seconds": seconds, "compilation": compilation}
+    return record

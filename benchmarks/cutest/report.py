@@ -1,0 +1,97 @@
+"""Tables and performance profiles from the records of a CUTEst run."""
+
+import numpy as np
+
+from benchmarks.timing import print_table
+
+SMALL = 200
+PROFILED = ["auto", "dai-liao", "cg-descent", "l-cg-descent", "optax-lbfgs", "scipy-lbfgsb"]
+
+
+def cost(record):
+    if record["gradients"] < 0:
+        return None
+    return record["values"] + 3 * record["gradients"] + 5 * record["products"]
+
+
+def seconds(record):
+    return record.get("seconds")
+
+
+def ratio(records, peer, measure, above=0):
+    """The geometric mean over the problems with n > `above` that both solve."""
+    ratios = [
+        measure(ours) / measure(theirs)
+        for ours, theirs in zip(records, peer or [], strict=False)
+        if ours["solved"] and theirs["solved"] and ours["n"] > above
+        if measure(ours) and measure(theirs)
+    ]
+    return f"{np.exp(np.mean(np.log(ratios))):.2f}" if ratios else ""
+
+
+def clearly_higher(records, table):
+    """How many solves end a thousandth of max(1, |f|) above the lowest that any solver solved."""
+    count = 0
+    for record, *rivals in zip(records, *table.values(), strict=True):
+        if record["solved"]:
+            lowest = min(rival["f"] for rival in rivals if rival["solved"])
+            count += record["f"] > lowest + 1e-3 * max(1, abs(lowest))
+    return count
+
+
+def median_compilation(records):
+    times = [record["compilation"] for record in records if record.get("compilation")]
+    return f"{np.median(times):.2f}" if times else ""
+
+
+def print_report(table):
+    plain, limited, optax = (table.get(p) for p in ("cg-descent", "l-cg-descent", "optax-lbfgs"))
+    columns = {
+        "Solved": lambda rs: sum(r["solved"] for r in rs),
+        "n ≤ 200": lambda rs: sum(r["solved"] and r["n"] <= SMALL for r in rs),
+        "Higher f": lambda rs: clearly_higher(rs, table),
+        "Cost / cg-descent": lambda rs: ratio(rs, plain, cost),
+        "Cost / l-cg-descent": lambda rs: ratio(rs, limited, cost),
+        "The same, n > 200": lambda rs: ratio(rs, limited, cost, SMALL),
+        "Time / optax": lambda rs: ratio(rs, optax, seconds),
+        "Time, n > 200": lambda rs: ratio(rs, optax, seconds, SMALL),
+        "Compilation, s": median_compilation,
+    }
+    rows = [[name, *(column(rs) for column in columns.values())] for name, rs in table.items()]
+    print_table(["Solver", *columns], rows)
+
+    print()
+    for name, records in table.items():
+        if any(record["status"] >= 0 for record in records):
+            lies = [r["problem"] for r in records if r["status"] == 0 and not r["solved"]]
+            broken = [r["problem"] for r in records if not r["finite"] and r["status"] != 3]
+            unsolved = [f"{r['problem']} ({r['status']})" for r in records if not r["solved"]]
+            print(f"{name}: false successes {lies}; not finite from a finite start {broken}")
+            print(f"  unsolved (status): {', '.join(unsolved)}")
+
+
+def draw_profiles(table, path):
+    import matplotlib.pyplot as plt
+
+    from jaxcg import plot
+
+    measures = {
+        "iterations": lambda r: r["iterations"],
+        "function values": lambda r: r["values"] + r["gradients"],
+        "gradients": lambda r: r["gradients"],
+        "time": seconds,
+    }
+    shown = {name: table[name] for name in PROFILED if name in table} or table
+    colours = {name: f"C{index}" for index, name in enumerate(shown)}
+    figure, panels = plt.subplots(2, 2, figsize=(10, 7.5), layout="constrained")
+    for panel, (title, measure) in zip(panels.flat, measures.items(), strict=True):
+        costs = {
+            name: [measure(record) if record["solved"] else np.inf for record in records]
+            for name, records in shown.items()
+            if all(measure(record) is not None for record in records if record["solved"])
+        }
+        if costs:
+            panel.set_prop_cycle(color=[colours[name] for name in costs])
+            plot.profiles(costs, max_ratio=32, ax=panel)
+        panel.set_title(title)
+    figure.savefig(path, dpi=90)

@@ -1,0 +1,62 @@
+"""The CUTEst problems of the protocol, from the package sif2jax."""
+
+import functools
+import importlib
+import importlib.util
+import sys
+import types
+import zlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+MAX_SIZE = 10_000
+SLOW_TO_EVALUATE = {"DMN15102LS", "DMN15103LS", "SCURLY10", "SCURLY20", "SCURLY30"}
+
+
+class Case(NamedTuple):
+    """One problem with its start."""
+
+    name: str
+    fun: Callable[[jax.Array], jax.Array]
+    x0: jax.Array
+
+
+def _import_unconstrained() -> Any:
+    # Importing sif2jax whole takes minutes, so its parent packages are left empty.
+    spec = importlib.util.find_spec("sif2jax")
+    if spec is None or not spec.submodule_search_locations:
+        raise SystemExit('This benchmark needs sif2jax: pip install ".[bench]"')
+    root = spec.submodule_search_locations[0]
+    for name, path in [("sif2jax", root), ("sif2jax.cutest", f"{root}/cutest")]:
+        sys.modules[name] = types.ModuleType(name)
+        sys.modules[name].__path__ = [path]
+    return importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
+
+
+@functools.cache
+def _problems() -> dict[str, Any]:
+    return {
+        problem.name: problem
+        for problem in _import_unconstrained().unconstrained_minimisation_problems
+        if problem.name not in SLOW_TO_EVALUATE and problem.y0.size <= MAX_SIZE
+    }
+
+
+def names() -> list[str]:
+    """The names of the whole set, sorted."""
+    return sorted(_problems())
+
+
+def load(name: str, seed: int = 0) -> Case:
+    """A problem from its standard start, or with a seed from one moved by a tenth."""
+    problem = _problems()[name]
+    x0 = np.asarray(problem.y0, float)
+    if seed:
+        noise = np.random.default_rng([seed, zlib.crc32(name.encode())])
+        x0 = x0 + 0.1 * np.where(x0 == 0, 1, x0) * noise.uniform(-1, 1, x0.shape)
+    args = problem.args
+    return Case(name, lambda x: problem.objective(x, args), jnp.asarray(x0))

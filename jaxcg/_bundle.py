@@ -1,0 +1,81 @@
+"""Carry a pytree's scalars through control flow as one array.
+
+A compiler gives each scalar of a loop's state its own kernel and its own copy, and repeats
+their shared logic in each. One array makes that one kernel.
+"""
+
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+
+class Bundle(NamedTuple):
+    """A tree's leaves, its scalars joined."""
+
+    scalars: Array
+    others: list[Array]
+
+
+class Bundler(Generic[Tree]):
+    """Converts trees like a given one to bundles and back, changing no bit."""
+
+    def __init__(self, like: Tree) -> None:
+        leaves, self._treedef = jax.tree.flatten(like)
+        self._dtypes = {i: leaf.dtype for i, leaf in enumerate(leaves) if _is_scalar(leaf)}
+        self._word = np.dtype(f"float{8 * max(d.itemsize for d in self._dtypes.values())}")
+        # Traced once, however often a bundle is opened.
+        self._split = jax.jit(self._decode_all)
+
+    def pack(self, tree: Tree) -> Bundle:
+        leaves = jax.tree.leaves(tree)
+        return self._write(jnp.zeros(len(self._dtypes), self._word), [None] * len(leaves), leaves)
+
+    def unpack(self, bundle: Bundle) -> Tree:
+        scalars = self._split(bundle.scalars)
+        others, count = iter(bundle.others), self._treedef.num_leaves
+        leaves = [scalars[i] if i in scalars else next(others) for i in range(count)]
+        return jax.tree.unflatten(self._treedef, leaves)
+
+    def lift(self, function: Callable[[Tree], Tree]) -> Callable[[Bundle], Bundle]:
+        """`function` over bundles. It writes only the scalars that it changes."""
+
+        def lifted(bundle: Bundle) -> Bundle:
+            tree = self.unpack(bundle)
+            return self._write(
+                bundle.scalars, jax.tree.leaves(tree), jax.tree.leaves(function(tree))
+            )
+
+        return lifted
+
+    def _write(self, scalars: Array, old: list[Any], new: list[Array]) -> Bundle:
+        slots = np.arange(len(scalars))
+        # Unlike `stack`, a chain of selects fuses with the logic that feeds it.
+        for slot, index in enumerate(self._dtypes):
+            if new[index] is not old[index]:
+                word = lax.broadcast(self._encode(new[index]), scalars.shape)
+                scalars = lax.select(slots == slot, word, scalars)
+        return Bundle(scalars, [leaf for i, leaf in enumerate(new) if i not in self._dtypes])
+
+    def _encode(self, leaf: Array) -> Array:
+        if leaf.dtype == np.int32 and self._word == np.float32:
+            return lax.bitcast_convert_type(leaf, self._word)
+        return lax.convert_element_type(leaf, self._word)
+
+    def _decode_all(self, scalars: Array) -> dict[int, Array]:
+        words = zip(self._dtypes.items(), jnp.unstack(scalars), strict=True)
+        return {index: self._decode(word, dtype) for (index, dtype), word in words}
+
+    def _decode(self, word: Array, dtype: np.dtype) -> Array:
+        if dtype == np.int32 and self._word == np.float32:
+            return lax.bitcast_convert_type(word, dtype)
+        return lax.convert_element_type(word, dtype)
+
+
+def _is_scalar(leaf: Any) -> bool:
+    return leaf.shape == () and leaf.dtype.name in ("bool", "int32", "float32", "float64")

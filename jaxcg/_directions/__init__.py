@@ -1,0 +1,1 @@
+"""Search directions. They see vectors, and never call the objective."""

@@ -1,0 +1,54 @@
+"""Parameters and arguments as people type them, made into what the solver takes."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import ArrayTree
+from jax import Array
+
+
+def clean_parameters(x0: Any, name: str = "x0") -> ArrayTree:
+    """A pytree of floating arrays. A list of plain numbers is one array, as in SciPy."""
+
+    def clean(path: Any, leaf: Any) -> Array:
+        if isinstance(leaf, jax.Array) and _is_floating(leaf) and not leaf.weak_type:
+            return leaf
+        try:
+            array = jnp.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf))
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"`{name}{jax.tree_util.keystr(path)}` is a {type(leaf).__name__}. Keep only "
+                f"numbers and arrays in `{name}`, and pass anything else in `args`."
+            ) from error
+        return jnp.asarray(array, array.dtype if _is_floating(array) else float)
+
+    tree = jax.tree.map_with_path(clean, x0, is_leaf=_is_table)
+    if not any(leaf.size for leaf in jax.tree.leaves(tree)):
+        raise ValueError(f"`{name}` is empty. Pass an array, or a pytree of arrays, to start from.")
+    return tree
+
+
+def clean_arguments(args: Any) -> tuple[Any, ...]:
+    """Anything but a tuple is one argument, as in SciPy."""
+    return args if isinstance(args, tuple) else (args,)
+
+
+def _is_floating(array: Array) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
+
+
+def _is_table(node: Any) -> bool:
+    return type(node) in (list, tuple, range) and _table_shape(node) is not None
+
+
+def _table_shape(node: Any) -> tuple[int, ...] | None:
+    if isinstance(node, numbers.Number):
+        return ()
+    if type(node) not in (list, tuple, range):
+        return None
+    shapes = {_table_shape(item) for item in node}
+    shape = shapes.pop() if len(shapes) == 1 else None
+    return None if shape is None else (len(node), *shape)

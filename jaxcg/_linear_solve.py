@@ -1,0 +1,92 @@
+"""The linear solve with the Hessian that derivatives need."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.sparse.linalg import cg
+
+from jaxcg import _dense as dense
+from jaxcg import _vectors as vectors
+from jaxcg._checks import check_count, check_function, check_range
+from jaxcg._vectors import LinearMap, Vector
+
+_MAX_DENSE_SIZE = 50
+
+LinearSolver = Callable[[Callable[[Any], Any], Any], Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Implicit:
+    """How derivatives of a solve are computed; pass one as `derivative=`.
+
+    With neither `rtol` nor `maxiter`, problems of up to 50 unknowns use a dense
+    pseudo-inverse. All others use conjugate gradients with the method's preconditioner.
+
+    Attributes:
+        rtol: The relative residual that conjugate gradients aim for; by default eps^¾.
+        maxiter: Their iteration limit; by default 10n.
+        solve: A linear solver of your own, `solve(matvec, b) -> x` over a pytree of real
+            arrays. The matrix is symmetric.
+        approximate: Return a derivative, instead of NaN, even if the minimisation or the
+            linear solve did not converge.
+    """
+
+    _: dataclasses.KW_ONLY
+    rtol: float | None = None
+    maxiter: int | None = None
+    solve: LinearSolver | None = None
+    approximate: bool = False
+
+    def __post_init__(self) -> None:
+        if self.rtol is not None:
+            object.__setattr__(self, "rtol", check_range("rtol", self.rtol, 0, 1, "[)"))
+        if self.maxiter is not None:
+            object.__setattr__(self, "maxiter", check_count("maxiter", self.maxiter, 1))
+        check_function("solve", self.solve, "solve(matvec, b)")
+
+
+def solve_hessian(
+    options: Implicit, hessian: LinearMap, preconditioner: LinearMap | None, right: Vector
+) -> Vector:
+    """H⁻¹·right, differentiable and transposable; NaN if the residual stays large."""
+    like = tuple(jax.lax.stop_gradient(jnp.zeros_like(block)) for block in right)
+
+    def over_reals(apply: LinearMap) -> LinearMap:
+        return lambda v: vectors.to_real(apply(vectors.from_real(v, like)))
+
+    eps = vectors.coarsest_eps(right)
+    rtol = eps**0.75 if options.rtol is None else options.rtol
+    untuned = options.rtol is None and options.maxiter is None
+
+    def solve(matvec: LinearMap, b: Vector) -> Vector:
+        # Squares of a very large or small right-hand side would leave the range of floats.
+        size = vectors.max_norm(b)
+        b = vectors.scale(1 / jnp.where(size > 0, size, 1), b)
+        if options.solve is not None:
+            x = options.solve(matvec, b)
+        elif untuned and vectors.size(b) <= _MAX_DENSE_SIZE:
+            x = _pseudo_inverse(matvec, b)
+        else:
+            inverse = None if preconditioner is None else over_reals(preconditioner)
+            x, _ = cg(matvec, b, tol=rtol, maxiter=options.maxiter, M=inverse)
+        if options.approximate:
+            return vectors.scale(size, x)
+        residual = vectors.subtract(matvec(x), b)
+        accepted = 10 * max(rtol, eps**0.5)
+        solved = vectors.dot(residual, residual) <= accepted**2 * vectors.dot(b, b)
+        return vectors.scale(jnp.where(solved, size, jnp.nan), x)
+
+    real = vectors.to_real(right)
+    solution = jax.lax.custom_linear_solve(over_reals(hessian), real, solve, symmetric=True)
+    return vectors.from_real(solution, like)
+
+
+def _pseudo_inverse(matvec: LinearMap, b: Vector) -> Vector:
+    """Leave out the null space that a symmetry gives; an invariant b has no part in it."""
+    spectrum = dense.Spectrum.of(dense.materialise(matvec, b))
+    resolved = jnp.abs(spectrum.values) > spectrum.resolution
+    inverse = jnp.where(resolved, 1 / spectrum.values, 0)
+    return vectors.unravel(spectrum.solve(inverse, vectors.ravel(b)), b)

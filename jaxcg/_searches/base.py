@@ -1,0 +1,95 @@
+"""What a line search is told, and what it answers."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# The change in f at a step, from an evaluation that makes no gradient.
+Probe = Callable[[Array], Array]
+
+
+class Line(NamedTuple):
+    """The ray x + α·d at α = 0. Searches see changes in f, never f itself."""
+
+    slope: Array
+    size: Array  # |f|
+    noise: Array  # a change in f below this may be rounding
+    headroom: Array  # how far f may rise, within that noise
+    iteration: Array  # from 1
+    natural: Array  # whether α = 1 is the direction's own estimate of the step
+    eps: float  # the relative precision of f
+
+
+class Trial(NamedTuple):
+    """One point of the ray."""
+
+    step: Array
+    change: Array
+    slope: Array
+
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.change) & jnp.isfinite(self.slope)
+
+
+class Opening(NamedTuple):
+    """What is known on turning to a new line."""
+
+    guess: Array  # of the step
+    last_change: Array  # in f, over the previous line; meaningless on a restart
+    restart: Array
+    probe: Probe
+
+
+class Retry(NamedTuple):
+    """A search's answer to a trial that it did not accept."""
+
+    step: Array
+    fail: Array
+    jump: Array  # on failure, the change in f across steps too close to tell apart
+
+
+class LineSearch(abc.ABC):
+    """A rule for the length of a step. Make one with `strong_wolfe`, `weak_wolfe`,
+    `improved_wolfe` or `backtracking`."""
+
+    rounding_slack: bool
+
+    @property
+    @abc.abstractmethod
+    def monotone(self) -> bool:
+        """Whether an accepted step never raises f by more than rounding."""
+
+    @abc.abstractmethod
+    def init(self, dtype: np.dtype) -> Any:
+        """A state of the right shapes."""
+
+    @abc.abstractmethod
+    def start(self, state: Any, line: Line, opening: Opening) -> tuple[Any, Array, int]:
+        """Begin on a new line: the state, the first step to try, and the probes made."""
+
+    @abc.abstractmethod
+    def accepts(self, state: Any, line: Line, trial: Trial, count: Array) -> Array:
+        """Whether the `count`-th trial on this line ends the search."""
+
+    @abc.abstractmethod
+    def retry(self, state: Any, line: Line, trial: Trial, count: Array) -> tuple[Any, Retry]:
+        """Learn from a trial that did not, and choose the next."""
+
+
+def sufficient_decrease(
+    line: Line, trial: Trial, slope_rtol: float, allowance: Array | float, rounding_slack: bool
+) -> Array:
+    """The Armijo condition, with `allowance` added to its right-hand side."""
+    # The formula as usually written, f ≤ f₀ + δαs, loses a decrease below half an ulp.
+    half_ulp = 0.25 * line.eps * line.size
+    by_value = trial.change <= slope_rtol * trial.step * line.slope + allowance + half_ulp
+    if not rounding_slack:
+        return by_value
+    # On a parabola this says the same, and slopes stay accurate long after values blur.
+    by_slope = trial.slope <= (2 * slope_rtol - 1) * line.slope
+    return by_value | (by_slope & (trial.change <= line.headroom))

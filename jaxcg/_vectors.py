@@ -1,0 +1,140 @@
+"""Arithmetic on the solver's vectors.
+
+A vector is a tuple of arrays, its blocks. Blocks may differ in dtype and may be complex;
+the inner product is the real one, so a complex problem takes the path of its real twin.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+Vector = tuple[Array, ...]
+LinearMap = Callable[[Vector], Vector]
+Tree = TypeVar("Tree")
+
+# Accelerators otherwise round the factors of a float32 product to 10 bits.
+matmul = functools.partial(jnp.matmul, precision="highest")
+
+
+def scalar_dtype(arrays: Iterable[Any]) -> np.dtype:
+    """The real dtype for scalars: the widest among `arrays`, and float32 at least."""
+    widest = max(jnp.finfo(array.dtype).bits for array in arrays)
+    return np.dtype(np.float64 if widest > 32 else np.float32)
+
+
+def coarsest_eps(arrays: Iterable[Any]) -> float:
+    """The machine epsilon of the least precise array."""
+    return max(float(jnp.finfo(array.dtype).eps) for array in arrays)
+
+
+def size(vector: Vector) -> int:
+    """The number of real unknowns."""
+    return sum(block.size * (1 + jnp.iscomplexobj(block)) for block in vector)
+
+
+def zeros_like(vector: Vector) -> Vector:
+    return tuple(jnp.zeros_like(block) for block in vector)
+
+
+def total(vector: Vector, terms: Iterable[Array]) -> Array:
+    """The sum of one real term per block of `vector`."""
+    dtype = scalar_dtype(vector)
+    return functools.reduce(operator.add, (term.astype(dtype) for term in terms))
+
+
+def dot(left: Vector, right: Vector) -> Array:
+    # Unlike `vdot`, a sum of products neither reshapes nor gathers a sharded block.
+    pairs = zip(left, right, strict=True)
+    return total(left, (jnp.sum(jnp.real(jnp.conj(a) * b)) for a, b in pairs))
+
+
+def max_norm(vector: Vector) -> Array:
+    """The largest modulus. It may skip a NaN, so test finiteness with a sum."""
+    dtype = scalar_dtype(vector)
+    maxima = (jnp.max(jnp.abs(block), initial=0).astype(dtype) for block in vector)
+    return functools.reduce(jnp.maximum, maxima)
+
+
+def scale(factor: ArrayLike, vector: Vector) -> Vector:
+    return tuple(jnp.asarray(factor).astype(block.dtype) * block for block in vector)
+
+
+def add(left: Vector, factor: ArrayLike, right: Vector) -> Vector:
+    """left + factor · right."""
+    return tuple(map(operator.add, left, scale(factor, right)))
+
+
+def subtract(left: Vector, right: Vector) -> Vector:
+    return tuple(map(operator.sub, left, right))
+
+
+def multiply(weights: Vector, vector: Vector) -> Vector:
+    """The product with real weights, entry by entry."""
+    return tuple(w.astype(v.dtype) * v for w, v in zip(weights, vector, strict=True))
+
+
+def select(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:
+    """`where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+
+
+def once(flag: Array) -> Array:
+    """The same flag, computed once however many kernels read it.
+
+    XLA copies cheap logic into every kernel that uses its result, but never a square root.
+    """
+    return jnp.sqrt(flag.astype(jnp.float32)) > 0
+
+
+def to_real(vector: Vector) -> Vector:
+    """The same vector in real blocks of one dtype, for linear algebra."""
+    dtype = scalar_dtype(vector)
+    return tuple(
+        (jnp.stack([b.real, b.imag]) if jnp.iscomplexobj(b) else b).astype(dtype) for b in vector
+    )
+
+
+def from_real(real: Vector, like: Vector) -> Vector:
+    """The inverse of `to_real`."""
+    return tuple(
+        (jax.lax.complex(r[0], r[1]) if jnp.iscomplexobj(b) else r).astype(b.dtype)
+        for r, b in zip(real, like, strict=True)
+    )
+
+
+def ravel(vector: Vector) -> Array:
+    """The vector as one flat real array, for dense matrices."""
+    return jnp.concatenate([_whole(block).ravel() for block in to_real(vector)])
+
+
+def unravel(flat: Array, like: Vector) -> Vector:
+    """The inverse of `ravel`."""
+    blocks = to_real(like)
+    pieces = jnp.split(flat, np.cumsum([block.size for block in blocks])[:-1])
+    shaped = (piece.reshape(block.shape) for piece, block in zip(pieces, blocks, strict=True))
+    return tuple(map(_sharded_like, from_real(tuple(shaped), like), like))
+
+
+def is_split(array: Array) -> bool:
+    """Whether the array's type says that it is split over a mesh."""
+    return any(axis is not None for axis in jax.typeof(array).sharding.spec)
+
+
+def replicated(array: Array) -> jax.NamedSharding:
+    """The sharding that holds a whole copy on each device of the array's mesh."""
+    return jax.NamedSharding(jax.typeof(array).sharding.mesh, jax.P())
+
+
+def _whole(block: Array) -> Array:
+    return jax.reshard(block, replicated(block)) if is_split(block) else block
+
+
+def _sharded_like(block: Array, like: Array) -> Array:
+    return jax.reshard(block, jax.typeof(like).sharding) if is_split(like) else block
