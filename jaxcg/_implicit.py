@@ -77,8 +77,10 @@ def _solution_jvp(program: Program, options: Implicit, primals: Any, tangents: A
         )
         hessian = objective.hessian(x)
     shift = solve_hessian(options, hessian, objective.preconditioner, drift)
-    shift = vectors.scale(-_trust(objective, options, solved), shift)
-    return x, tuple(a.astype(b.dtype) for a, b in zip(shift, x, strict=True))
+    doubt = _doubt(objective, options, solved, tangents[1])
+    return x, tuple(
+        doubt.astype(b.dtype) - a.astype(b.dtype) for a, b in zip(shift, x, strict=True)
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -95,9 +97,9 @@ def _value_jvp(program: Program, options: Implicit, primals: Any, tangents: Any)
         change = _push(
             objective, lambda moved: TracedObjective(program, moved).value(x), operands, tangents[1]
         )
+        doubt = _doubt(objective, options, solved, tangents[1])
     dtype = solved.fun.dtype
-    trust = _trust(objective, options, solved)
-    return _value(program, options, solved, operands), trust.astype(dtype) * change.astype(dtype)
+    return _value(program, options, solved, operands), change.astype(dtype) + doubt.astype(dtype)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -129,11 +131,7 @@ def _push(
     tangents: tuple[Any, ...],
 ) -> Any:
     """The change in `function` for these tangents; inputs that do not move cost nothing."""
-    moving = {
-        index: tangent
-        for index, tangent in enumerate(tangents)
-        if not isinstance(tangent, SymbolicZero) and _floating([inputs[index]])
-    }
+    moving = _moving(inputs, tangents)
 
     def of_moving(moved: dict[int, Any]) -> Any:
         return function(tuple(moved.get(index, fixed) for index, fixed in enumerate(inputs)))
@@ -141,11 +139,33 @@ def _push(
     return objective.linearise(of_moving, {index: inputs[index] for index in moving})(moving)
 
 
-def _trust(objective: TracedObjective, options: Implicit, solved: _Solved) -> Array:
-    """1 if the solve ended at a stationary point, as far as rounding allows; otherwise NaN."""
-    one = jnp.ones((), vectors.scalar_dtype(solved.x))
-    if options.approximate:
-        return one
+def _moving(inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> dict[int, Array]:
+    return {
+        index: tangent
+        for index, tangent in enumerate(tangents)
+        if not isinstance(tangent, SymbolicZero) and _floating([inputs[index]])
+    }
+
+
+def _doubt(
+    objective: TracedObjective, options: Implicit, solved: _Solved, tangents: tuple[Any, ...]
+) -> Array:
+    """A term for a derivative: zero if it can be trusted, and NaN otherwise.
+
+    It is linear in every tangent, so that in reverse mode the NaN reaches each input, even
+    one whose effect on the gradient is structurally zero.
+    """
+    dtype = vectors.scalar_dtype(solved.x)
+    doubt = jnp.zeros((), dtype)
+    if not options.approximate:
+        factor = jnp.where(_is_stationary(objective, solved), doubt, jnp.nan)
+        for tangent in _moving(objective.operands, tangents).values():
+            doubt += factor * jnp.sum(jnp.real(tangent).astype(dtype))
+    return doubt
+
+
+def _is_stationary(objective: TracedObjective, solved: _Solved) -> Array:
+    """Whether the solve ended at a stationary point, as far as rounding allows."""
     objective = TracedObjective(objective.program, jax.lax.stop_gradient(objective.operands))
     eps, norm = vectors.coarsest_eps(solved.x), vectors.max_norm(solved.gradient)
 
@@ -166,5 +186,4 @@ def _trust(objective: TracedObjective, options: Implicit, solved: _Solved) -> Ar
     stationary |= (
         (at_floor | ended_early) & (norm <= 10 * eps * solved.initial_norm) & (norm <= eps**0.5)
     )
-    stationary |= jax.lax.cond(at_floor, smooth, lambda: jnp.array(False))
-    return jnp.where(stationary, one, jnp.nan)
+    return stationary | jax.lax.cond(at_floor, smooth, lambda: jnp.array(False))

@@ -2,10 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.scipy.sparse.linalg import cg
 
 from jaxcg import _dense as dense
@@ -15,7 +15,8 @@ from jaxcg._vectors import LinearMap, Vector
 
 _MAX_DENSE_SIZE = 50
 
-LinearSolver = Callable[[Callable[[Any], Any], Any], Any]
+Matvec = Callable[[Array], Array]
+LinearSolver = Callable[[Matvec, Array], Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Implicit:
     Attributes:
         rtol: The relative residual that conjugate gradients aim for; by default eps^¾.
         maxiter: Their iteration limit; by default 10n.
-        solve: A linear solver of your own, `solve(matvec, b) -> x` over a pytree of real
+        solve: A linear solver of your own, `solve(matvec, b) -> x` over flat real
             arrays. The matrix is symmetric.
         approximate: Return a derivative, instead of NaN, even if the minimisation or the
             linear solve did not converge.
@@ -52,41 +53,39 @@ def solve_hessian(
     options: Implicit, hessian: LinearMap, preconditioner: LinearMap | None, right: Vector
 ) -> Vector:
     """H⁻¹·right, differentiable and transposable; NaN if the residual stays large."""
-    like = tuple(jax.lax.stop_gradient(jnp.zeros_like(block)) for block in right)
+    like = vectors.zeros_like(jax.lax.stop_gradient(right))
 
-    def over_reals(apply: LinearMap) -> LinearMap:
-        return lambda v: vectors.to_real(apply(vectors.from_real(v, like)))
+    # One flat array, since JAX cannot transpose a solve in which only some leaves vary.
+    def flat(apply: LinearMap) -> Matvec:
+        return lambda v: vectors.ravel(apply(vectors.unravel(v, like)))
 
     eps = vectors.coarsest_eps(right)
     rtol = eps**0.75 if options.rtol is None else options.rtol
     untuned = options.rtol is None and options.maxiter is None
 
-    def solve(matvec: LinearMap, b: Vector) -> Vector:
+    def solve(matvec: Matvec, b: Array) -> Array:
         # Squares of a very large or small right-hand side would leave the range of floats.
-        size = vectors.max_norm(b)
-        b = vectors.scale(1 / jnp.where(size > 0, size, 1), b)
+        size = jnp.max(jnp.abs(b))
+        b = b / jnp.where(size > 0, size, 1)
         if options.solve is not None:
             x = options.solve(matvec, b)
-        elif untuned and vectors.size(b) <= _MAX_DENSE_SIZE:
+        elif untuned and b.size <= _MAX_DENSE_SIZE:
             x = _pseudo_inverse(matvec, b)
         else:
-            inverse = None if preconditioner is None else over_reals(preconditioner)
+            inverse = None if preconditioner is None else flat(preconditioner)
             x, _ = cg(matvec, b, tol=rtol, maxiter=options.maxiter, M=inverse)
         if options.approximate:
-            return vectors.scale(size, x)
-        residual = vectors.subtract(matvec(x), b)
-        accepted = 10 * max(rtol, eps**0.5)
-        solved = vectors.dot(residual, residual) <= accepted**2 * vectors.dot(b, b)
-        return vectors.scale(jnp.where(solved, size, jnp.nan), x)
+            return size * x
+        accepted = max(2 * rtol, 10 * eps**0.5)
+        solved = jnp.linalg.norm(matvec(x) - b) <= accepted * jnp.linalg.norm(b)
+        return jnp.where(solved, size, jnp.nan) * x
 
-    real = vectors.to_real(right)
-    solution = jax.lax.custom_linear_solve(over_reals(hessian), real, solve, symmetric=True)
-    return vectors.from_real(solution, like)
+    x = jax.lax.custom_linear_solve(flat(hessian), vectors.ravel(right), solve, symmetric=True)
+    return vectors.unravel(x, like)
 
 
-def _pseudo_inverse(matvec: LinearMap, b: Vector) -> Vector:
+def _pseudo_inverse(matvec: Matvec, b: Array) -> Array:
     """Leave out the null space that a symmetry gives; an invariant b has no part in it."""
-    spectrum = dense.Spectrum.of(dense.materialise(matvec, b))
+    spectrum = dense.Spectrum.of(jax.vmap(matvec)(jnp.eye(b.size, dtype=b.dtype)))
     resolved = jnp.abs(spectrum.values) > spectrum.resolution
-    inverse = jnp.where(resolved, 1 / spectrum.values, 0)
-    return vectors.unravel(spectrum.solve(inverse, vectors.ravel(b)), b)
+    return spectrum.solve(jnp.where(resolved, 1 / spectrum.values, 0), b)

@@ -32,6 +32,7 @@ _RUNNING = int(Status.RUNNING)
 _MAX_PASSES = 10_000
 # Up to this size a pass over a vector costs less than a branch around it.
 _TINY = 32
+_LOST_ULPS = 8
 
 # Sees each new iterate (if the flag is set), and says whether to stop.
 Observer = Callable[[Result, Array], Array]
@@ -239,7 +240,7 @@ class Loop:
 
         # The marks of rounding: a step lost in x, or a search that could not find the minimum
         # of a line too short to be anything but a parabola.
-        lost = cursor.step * -line.slope <= _scaled(watch.rounding, cursor)
+        lost = cursor.step * -line.slope <= _LOST_ULPS * _scaled(watch.rounding, cursor)
         missed = (trials > 2) | ((trials == 2) & (jnp.abs(slope) > 0.01 * -line.slope))
         floor = _watch.floor(watch, fun, line.eps)
         flat = jnp.abs(fun - cursor.origin_fun) <= 10 * floor

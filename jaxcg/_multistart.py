@@ -30,6 +30,9 @@ _CPU_LANES = 2**21, 64
 _ACCELERATOR_LANES = 2**29, 16_384
 _NEAR_MINIMUM = 1000
 
+# By the id of a stand-in: the array that it stands for, and whether that is one for each start.
+_StandIns = dict[int, tuple[Array, bool]]
+
 
 def multistart(
     fun: Callable[..., Any],
@@ -74,38 +77,37 @@ def multistart(
         shapes = jax.tree.map(jnp.shape, x0s)
         raise ValueError(f"`x0s` has shapes {shapes}; give each array one leading axis of starts.")
 
-    stacked: dict[int, Array] = {}
-    x0 = jax.tree.map(_sample, x0s)
-    samples = _sample_arguments(clean_arguments(args), args_axes, lengths.pop()[0], stacked)
-    program, operands = setup.trace(x0, samples)
-    per_start = tuple(id(operand) in stacked for operand in operands)
-    if sum(per_start) != len(stacked):
-        raise TypeError("`fun` needs the values of the `args` named in `args_axes`; use jax.numpy.")
-    operands = tuple(stacked.get(id(operand), operand) for operand in operands)
+    stand_ins: _StandIns = {}
+    x0 = jax.tree.map(lambda stack: jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype), x0s)
+    shapes = _stand_in_arguments(clean_arguments(args), args_axes, lengths.pop()[0], stand_ins)
+    # One start's objective knows of no mesh, so that it can be replayed inside any.
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        program, traced = setup.trace(x0, shapes)
+    pairs = [stand_ins.get(id(operand), (operand, False)) for operand in traced]
+    operands, per_start = tuple(p[0] for p in pairs), tuple(p[1] for p in pairs)
     solve = program.jit(_multistart, setup.settings, per_start, batch_size, mesh)
     batch = solve(operands, setup.limits(x0), x0s)
     return dataclasses.replace(batch, best=trimmed(batch.best))
 
 
-def _sample(stack: Array) -> Array:
-    return jnp.zeros(stack.shape[1:], stack.dtype)
+def _stand_in_arguments(args: Any, axes: Any, count: int, stand_ins: _StandIns) -> Any:
+    """`args` as one start sees them, with shapes in place of arrays; `stand_ins` is filled."""
 
-
-def _sample_arguments(args: Any, axes: Any, count: int, stacked: dict[int, Array]) -> Any:
-    """`args` as one start sees them. `stacked` is filled with what each sample stands for."""
-
-    def sample(leaf: Any) -> Array:
-        stack = jnp.asarray(leaf)
-        if stack.shape[:1] != (count,):
-            raise ValueError(f"an array of shape {stack.shape} has no leading axis of {count}")
-        one = _sample(stack)
-        stacked[id(one)] = stack
-        return one
+    def stand_in(per_start: bool, leaf: Any) -> Any:
+        if not (per_start or isinstance(leaf, jax.Array)):
+            return leaf
+        array = jnp.asarray(leaf)
+        if per_start and array.shape[:1] != (count,):
+            raise ValueError(f"an array of shape {array.shape} has no leading axis of {count}")
+        weak = jax.typeof(array).weak_type
+        shape = jax.ShapeDtypeStruct(array.shape[per_start:], array.dtype, weak_type=weak)
+        stand_ins[id(shape)] = array, per_start
+        return shape
 
     def by_axis(axis: Any, subtree: Any) -> Any:
         if axis not in (None, 0):
             raise ValueError(f"{axis!r} is neither None nor 0")
-        return subtree if axis is None else jax.tree.map(sample, subtree)
+        return jax.tree.map(functools.partial(stand_in, axis is not None), subtree)
 
     try:
         axes = tuple(axes) if isinstance(axes, list) else axes

@@ -33,13 +33,19 @@ class Objective(Protocol):
     def hessian(self, x: Vector) -> LinearMap: ...
 
 
+class NotDifferentiable(TypeError):
+    """JAX refused to differentiate something."""
+
+
 @contextlib.contextmanager
 def explained(message: str) -> Iterator[None]:
     """Put our advice in front of JAX's refusal to differentiate something."""
     try:
         yield
     except (NotImplementedError, TypeError, ValueError) as error:
-        raise TypeError(f"{message} JAX said: {error}") from error
+        # The outermost advice is the one that knows what the derivative was for.
+        cause = error.__cause__ if isinstance(error, NotDifferentiable) else error
+        raise NotDifferentiable(f"{message} JAX said: {cause}") from cause
 
 
 @dataclasses.dataclass(frozen=True)

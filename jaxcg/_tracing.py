@@ -29,9 +29,9 @@ _NEEDS_VALUES = (
 # What is passed as an operand, from most to least. A Python int may be a size and a NumPy
 # array a mask; if tracing fails, such leaves are fixed at their values instead.
 _OPERAND_TYPES = (
-    (jax.Array, np.ndarray, np.generic, float, complex, int),
-    (jax.Array, np.ndarray, np.inexact, float, complex),
-    (jax.Array,),
+    (jax.Array, jax.ShapeDtypeStruct, np.ndarray, np.generic, float, complex, int),
+    (jax.Array, jax.ShapeDtypeStruct, np.ndarray, np.inexact, float, complex),
+    (jax.Array, jax.ShapeDtypeStruct),
 )
 
 
@@ -102,7 +102,14 @@ def trace(functions: Functions, x: ArrayTree, args: tuple[Any, ...]) -> tuple[Pr
     leaves, treedef = jax.tree.flatten((functions.fun, jac, functions.preconditioner, args))
     x_leaves, x_treedef = jax.tree.flatten(x)
     settings = jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    common = treedef, x_treedef, tuple(map(jax.typeof, x_leaves)), switches, settings
+    common = (
+        treedef,
+        x_treedef,
+        tuple(map(jax.typeof, x_leaves)),
+        switches,
+        settings,
+        jax.sharding.get_abstract_mesh(),
+    )
 
     attempts = []
     for types in _OPERAND_TYPES:

@@ -93,7 +93,7 @@ def once(flag: Array) -> Array:
     return jnp.sqrt(flag.astype(jnp.float32)) > 0
 
 
-def to_real(vector: Vector) -> Vector:
+def _to_real(vector: Vector) -> Vector:
     """The same vector in real blocks of one dtype, for linear algebra."""
     dtype = scalar_dtype(vector)
     return tuple(
@@ -101,8 +101,8 @@ def to_real(vector: Vector) -> Vector:
     )
 
 
-def from_real(real: Vector, like: Vector) -> Vector:
-    """The inverse of `to_real`."""
+def _from_real(real: Vector, like: Vector) -> Vector:
+    """The inverse of `_to_real`."""
     return tuple(
         (jax.lax.complex(r[0], r[1]) if jnp.iscomplexobj(b) else r).astype(b.dtype)
         for r, b in zip(real, like, strict=True)
@@ -111,15 +111,15 @@ def from_real(real: Vector, like: Vector) -> Vector:
 
 def ravel(vector: Vector) -> Array:
     """The vector as one flat real array, for dense matrices."""
-    return jnp.concatenate([_whole(block).ravel() for block in to_real(vector)])
+    return jnp.concatenate([_whole(block).ravel() for block in _to_real(vector)])
 
 
 def unravel(flat: Array, like: Vector) -> Vector:
     """The inverse of `ravel`."""
-    blocks = to_real(like)
+    blocks = _to_real(like)
     pieces = jnp.split(flat, np.cumsum([block.size for block in blocks])[:-1])
     shaped = (piece.reshape(block.shape) for piece, block in zip(pieces, blocks, strict=True))
-    return tuple(map(_sharded_like, from_real(tuple(shaped), like), like))
+    return tuple(map(_sharded_like, _from_real(tuple(shaped), like), like))
 
 
 def is_split(array: Array) -> bool:

@@ -88,7 +88,7 @@ def after_step(
     gain = watch.record_fun - fun
     progress = (gain > floor) | (norm < 0.9 * watch.record_norm)
     # Any other iteration leaves a trace, so that `rounding` is measured for the next.
-    idle = jnp.where(erratic, watch.idle + 1, jnp.maximum(watch.idle - 0.5, 0.25))
+    idle = jnp.where(erratic, watch.idle + 1, jnp.maximum(watch.idle - 0.1, 0.1))
     idle = jnp.where(progress, 0, idle)
     patience = jnp.where(near_miss(watch, tolerance), _NEAR_MISS_PATIENCE, _PATIENCE)
     exhausted = idle > patience

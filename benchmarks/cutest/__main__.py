@@ -1,7 +1,7 @@
 """Run our methods and their peers on CUTEst, and report.
 
 Finished solves are kept in benchmarks/results, so a run can be stopped and resumed. A solver is
-a peer, a jaxcg method, or "published:" and a method.
+a peer, a jaxcg method, or a variant such as published.dai_liao.
 """
 
 import argparse
@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from benchmarks.cutest import measure, report, suite
 
-OURS = ["auto", "dai-liao", "newton-spectral", "lbfgs"]
+OURS = ["auto", "dai-liao", "dai-liao-t=L", "newton-spectral", "lbfgs"]
 QUICK = ["auto", "dai-liao", "cg-descent", "l-cg-descent", "optax-lbfgs"]
 RESULTS = pathlib.Path(__file__).parent.parent / "results"
 

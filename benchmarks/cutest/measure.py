@@ -27,6 +27,10 @@ HOST_PEERS = {
     "scipy-cg": functools.partial(peers.scipy_minimize, method="CG"),
 }
 PEERS = [*HOST_PEERS, *JAX_PEERS]
+VARIANTS = {
+    "dai-liao-t=L": jaxcg.dai_liao(quadratic_tol=np.inf),  # Dai and Kou's t, all else equal
+    **{f"published.{name}": getattr(jaxcg.published, name)() for name in jaxcg.published.__all__},
+}
 
 
 def _too_many_products(result: Any) -> Any:
@@ -34,9 +38,7 @@ def _too_many_products(result: Any) -> Any:
 
 
 def _ours(name: str, fun: peers.Objective, x0: Any, gtol: float, maxiter: int) -> Any:
-    prefix, _, rest = name.partition(":")
-    published = prefix == "published"
-    method = getattr(jaxcg.published, rest.replace("-", "_"))() if published else name
+    method = VARIANTS.get(name, name)
     stop = _too_many_products if "newton" in name and x0.size > 200 else None
     result = jaxcg.minimize(fun, x0, method=method, gtol=gtol, maxiter=maxiter, callback=stop)
     counts = result.nit, result.nfev - result.njev, result.njev, result.nhev

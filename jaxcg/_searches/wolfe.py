@@ -86,17 +86,17 @@ class Wolfe(LineSearch):
         return state, Retry(step, fail, jump)
 
     def _low_enough(self, line: Line, trial: Trial) -> Array:
+        def decrease(allowance: Array | float, slack: bool) -> Array:
+            return base.sufficient_decrease(line, trial, self.slope_rtol, allowance, slack)
+
         if self.kind != "improved":
-            return base.sufficient_decrease(line, trial, self.slope_rtol, 0.0, self.rounding_slack)
+            return decrease(0.0, self.rounding_slack)
         summable = 1 / line.iteration.astype(line.slope.dtype) ** 2
-        if self.rounding_slack:
-            rise, summable = line.headroom, summable * line.size
-        else:
-            rise = _PUBLISHED_RISE * -line.slope
-        decrease = base.sufficient_decrease(
-            line, trial, self.slope_rtol, summable, self.rounding_slack
-        )
-        return decrease & (trial.change <= rise)
+        if not self.rounding_slack:
+            return decrease(summable, False) & (trial.change <= _PUBLISHED_RISE * -line.slope)
+        # Within the noise any step would pass by value, however far it overshot.
+        resolved = trial.change < -line.noise
+        return decrease(jnp.where(resolved, summable * line.size, 0), True)
 
     def _flat_enough(self, line: Line, trial: Trial) -> Array:
         slope = -jnp.abs(trial.slope) if self.kind == "strong" else trial.slope
@@ -175,7 +175,8 @@ def improved_wolfe(
 ) -> LineSearch:
     """Dai and Kou's search: f(x + αd) ≤ f + min(rise, δα·gᵀd + ηₖ) and g(x + αd)ᵀd ≥ σ·gᵀd.
 
-    The options are those of `strong_wolfe`. With `rounding_slack` the rise is the rounding
-    error of f and ηₖ = |f|/k²; without, they are 1e-6·|gᵀd| and 1/k².
+    The options are those of `strong_wolfe`. Without `rounding_slack` the rise is
+    1e-6·|gᵀd| and ηₖ = 1/k². With it, ηₖ = |f|/k², and f may rise only by its rounding error and
+    only if the slopes show a decrease.
     """
     return _wolfe("improved", slope_rtol, curv_rtol, rounding_slack)
