@@ -27,6 +27,7 @@ class Bundler(Generic[Tree]):
 
     def __init__(self, like: Tree) -> None:
         leaves, self._treedef = jax.tree.flatten(like)
+        self._count = len(leaves)
         self._dtypes = {i: leaf.dtype for i, leaf in enumerate(leaves) if _is_scalar(leaf)}
         self._word = np.dtype(f"float{8 * max(d.itemsize for d in self._dtypes.values())}")
         # Traced once, however often a bundle is opened.
@@ -38,8 +39,8 @@ class Bundler(Generic[Tree]):
 
     def unpack(self, bundle: Bundle) -> Tree:
         scalars = self._split(bundle.scalars)
-        others, count = iter(bundle.others), self._treedef.num_leaves
-        leaves = [scalars[i] if i in scalars else next(others) for i in range(count)]
+        others = iter(bundle.others)
+        leaves = [scalars[i] if i in scalars else next(others) for i in range(self._count)]
         return jax.tree.unflatten(self._treedef, leaves)
 
     def lift(self, function: Callable[[Tree], Tree]) -> Callable[[Bundle], Bundle]:

@@ -49,9 +49,11 @@ class Comparison(tuple[Run, ...]):
         header = ["problem", "method", "status", "n", "nit", "nfev", "njev", "f", "max|g|", "ms"]
         rows = [header, *map(_cells, self)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        aligned = [str.ljust] * 3 + [str.rjust] * 7
         return "\n".join(
-            "  ".join(align(*cell) for align, *cell in zip(aligned, row, widths, strict=True))
+            "  ".join(
+                cell.ljust(width) if column < header.index("n") else cell.rjust(width)
+                for column, (cell, width) in enumerate(zip(row, widths, strict=True))
+            )
             for row in rows
         )
 

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._batch import take
-from jaxcg._loop import Limits
+from jaxcg._limits import Limits
+from jaxcg._outcome import final_result
 from jaxcg._result import Result
 from jaxcg._setup import Settings
 from jaxcg._solver import bind
@@ -37,6 +38,10 @@ class _Carry(NamedTuple):
     finished: Finished
 
 
+def operands_of(start: Array | int, operands: Operands, per_start: tuple[bool, ...]) -> Operands:
+    return tuple(o[start] if mine else o for o, mine in zip(operands, per_start, strict=True))
+
+
 def solve_all(
     program: Program,
     settings: Settings,
@@ -53,8 +58,9 @@ def solve_all(
 
     def lane(start: Array) -> Any:
         index = jnp.minimum(start, count - 1)
-        own = tuple(o[index] if mine else o for o, mine in zip(operands, per_start, strict=True))
-        return bind(program, settings, own, limits, take(x0s, index))
+        return bind(
+            program, settings, operands_of(index, operands, per_start), limits, take(x0s, index)
+        )
 
     def begin(start: Array) -> State:
         state = settings.blank(*lane(start))
@@ -63,8 +69,8 @@ def solve_all(
     def make_pass(start: Array, state: State) -> State:
         return lane(start)[0].make_pass(state)
 
-    def finish(start: Array, state: State) -> Finished:
-        return Finished(lane(start)[0].result(state), state.watch.initial_norm)
+    def finish(state: State) -> Finished:
+        return Finished(final_result(state, program.layout), state.watch.initial_norm)
 
     def refill(ended: Array, start: Array, state: State) -> State:
         # A solve begins with a restart, which forgets the direction's memory by itself.
@@ -78,7 +84,7 @@ def solve_all(
         finished = jax.tree.map(
             lambda kept, new: kept.at[rows].set(new, mode="drop"),
             carry.finished,
-            jax.vmap(finish)(carry.starts, states),
+            jax.vmap(finish)(states),
         )
         queue = carry.handed_out + jnp.cumsum(ended.astype(jnp.int32), dtype=jnp.int32)
         starts = jnp.where(ended, queue - 1, carry.starts)
@@ -87,7 +93,7 @@ def solve_all(
         return _Carry(jax.vmap(refill)(ended, starts, states), starts, queue[-1], finished)
 
     starts = jnp.arange(lanes, dtype=jnp.int32)
-    shapes = jax.eval_shape(lambda: finish(starts[0], begin(starts[0])))
+    shapes = jax.eval_shape(lambda: finish(begin(starts[0])))
     empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
     carry = _Carry(jax.vmap(begin)(starts), starts, jnp.int32(lanes), empty)
     return jax.lax.while_loop(lambda c: c.handed_out < count + lanes, work, carry).finished

@@ -17,8 +17,8 @@ from jaxcg import _vectors as vectors
 from jaxcg._batch import Batch, best_index, take
 from jaxcg._checks import check_count, check_fits
 from jaxcg._inputs import clean_arguments, clean_parameters
-from jaxcg._lanes import Finished, solve_all
-from jaxcg._loop import Limits
+from jaxcg._lanes import Finished, operands_of, solve_all
+from jaxcg._limits import Limits
 from jaxcg._result import Result, trimmed
 from jaxcg._setup import Settings, default_gtol, set_up
 from jaxcg._solver import bind
@@ -132,9 +132,7 @@ def _multistart(
     if mesh is not None:
         operands, x0s = _placed(mesh, jax.P(), (operands, x0s))
 
-    def own(index: Any) -> Operands:
-        return tuple(o[index] if mine else o for o, mine in zip(operands, per_start, strict=True))
-
+    own = functools.partial(operands_of, operands=operands, per_start=per_start)
     quiet = dataclasses.replace(settings, progress=False)
     state = jax.eval_shape(lambda: quiet.blank(*bind(program, quiet, own(0), limits, take(x0s, 0))))
     remedy = "Lower `maxiter`, or leave `history` out."

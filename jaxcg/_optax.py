@@ -17,8 +17,10 @@ from jaxcg._checks import check_range
 from jaxcg._directions.conjugate import ConjugateGradient
 from jaxcg._directions.lbfgs import LBFGS
 from jaxcg._fingerprint import fingerprint
+from jaxcg._initial import blank_state
 from jaxcg._layout import Layout, widen
-from jaxcg._loop import Limits, Loop, blank_state
+from jaxcg._limits import MOST_ITERATIONS, Limits
+from jaxcg._loop import Loop
 from jaxcg._methods import Method
 from jaxcg._objective import TracedObjective
 from jaxcg._setup import default_gtol
@@ -36,7 +38,7 @@ _USAGE = (
     "Where `value_fn` cannot be passed, as in TrainState.apply_gradients, use jaxcg.scale_by_cg."
 )
 # Training goes on for as long as it makes progress.
-_NO_LIMITS = Limits(0.0, 0.0, 2**31 - 2)
+_NO_LIMITS = Limits(0.0, 0.0, MOST_ITERATIONS)
 
 
 class OptaxState(NamedTuple):
@@ -116,8 +118,8 @@ def as_optax(
     own = None if chosen is None else chosen.preconditioner
     if preconditioner not in (None, "rms", "auto"):
         raise ValueError(
-            f'`preconditioner` is {preconditioner!r}; pass "auto", "rms" or None. A function of your '
-            "own goes to the method, as in jaxcg.dai_liao(preconditioner=...)."
+            f'`preconditioner` is {preconditioner!r}; pass "auto", "rms" or None. A function '
+            "of your own goes to the method, as in jaxcg.dai_liao(preconditioner=...)."
         )
     if preconditioner == "rms" and chosen is not None and not _takes_rms(chosen):
         raise ValueError('This `method` cannot take `preconditioner="rms"`; use "dai-liao".')
@@ -156,9 +158,9 @@ def as_optax(
         value_fn: Callable[..., Any] | None = None,
         **extra: Any,
     ) -> tuple[Any, OptaxState]:
-        for name, given in [("value_fn", value_fn), ("params", params), ("value", value)]:
-            if given is None:
-                raise TypeError(f"`{name}` is missing. {_USAGE}")
+        if value_fn is None or params is None or value is None:
+            name = "value_fn" if value_fn is None else "params" if params is None else "value"
+            raise TypeError(f"`{name}` is missing. {_USAGE}")
         x = _trainable(params)
         fixed = jax.tree.map(lambda leaf: None if _is_trainable(leaf) else leaf, params)
         args = value_fn, fixed, _accepted(value_fn, extra)
@@ -277,9 +279,8 @@ def _step(
 def _moved(x: Vector, last: State) -> Array:
     """Whether the parameters are not where the last step left them, beyond rounding."""
     moved = jnp.array(False)
-    for now, then, step in zip(
-        x, last.x, vectors.scale(last.cursor.step, last.direction), strict=True
-    ):
+    steps = vectors.scale(last.cursor.step, last.direction)
+    for now, then, step in zip(x, last.x, steps, strict=True):
         rounding = 4 * float(jnp.finfo(now.dtype).eps) * (jnp.abs(widen(then)) + jnp.abs(step))
         moved |= ~jnp.all(jnp.abs(widen(now) - widen(then)) <= rounding)
     return moved

@@ -15,8 +15,10 @@ from jax import Array
 
 from jaxcg import _methods
 from jaxcg._host import HostFunctions, HostObjective, registered
-from jaxcg._loop import Limits
+from jaxcg._limits import Limits
+from jaxcg._loop import Loop
 from jaxcg._methods import Method
+from jaxcg._outcome import final_result
 from jaxcg._result import Result
 from jaxcg._setup import Settings, set_up
 from jaxcg._state import State
@@ -137,7 +139,7 @@ class _Problem:
     settings: Settings
     preconditioned: bool
 
-    def loop(self, token: Array, limits: Limits, x: Array) -> Any:
+    def loop(self, token: Array, limits: Limits, x: Array) -> Loop:
         return self.settings.loop(HostObjective(token, x, self.preconditioned), limits, (x,))
 
 
@@ -152,4 +154,4 @@ def _advance(
 ) -> tuple[State, Result]:
     loop = problem.loop(token, limits, state.x[0])
     state = loop.advance(state, jnp.int32(iterations))
-    return state, loop.result(state)
+    return state, final_result(state, loop.objective.layout)

@@ -12,8 +12,9 @@ from jaxcg import _methods, _observers
 from jaxcg import _vectors as vectors
 from jaxcg._checks import check_count, check_function, check_range
 from jaxcg._inputs import clean_arguments
+from jaxcg._limits import MOST_ITERATIONS, Limits
 from jaxcg._linear_solve import Implicit
-from jaxcg._loop import Limits, Loop
+from jaxcg._loop import Loop
 from jaxcg._methods import Method
 from jaxcg._objective import Objective
 from jaxcg._state import State
@@ -21,7 +22,6 @@ from jaxcg._tracing import Functions, Operands, Program, trace
 from jaxcg._vectors import Vector
 
 _DEFAULT_MAXITER = 20_000
-_MOST_ITERATIONS = 2**31 - 2
 
 
 def default_gtol(x: ArrayTree) -> float:
@@ -100,7 +100,7 @@ def set_up(
     if maxiter is None:
         maxiter = _DEFAULT_MAXITER
     elif not isinstance(maxiter, jax.core.Tracer):
-        maxiter = min(check_count("maxiter", maxiter, 0), _MOST_ITERATIONS)
+        maxiter = min(check_count("maxiter", maxiter, 0), MOST_ITERATIONS)
     elif history:
         raise TypeError("With `history`, `maxiter` sets the size of arrays; pass a Python int.")
     else:

@@ -12,17 +12,17 @@ from jax import Array
 
 from jaxcg import _history, _implicit, _state
 from jaxcg._inputs import clean_parameters
+from jaxcg._limits import MOST_ITERATIONS, Limits
 from jaxcg._linear_solve import Implicit
-from jaxcg._loop import Limits, Loop
+from jaxcg._loop import Loop
 from jaxcg._methods import Method
 from jaxcg._objective import TracedObjective
+from jaxcg._outcome import final_result
 from jaxcg._result import Result, trimmed
 from jaxcg._setup import Settings, set_up
 from jaxcg._state import State
 from jaxcg._tracing import Operands, Program
 from jaxcg._vectors import Vector
-
-_UNLIMITED = np.iinfo(np.int32).max
 
 
 def minimize(
@@ -125,7 +125,7 @@ class Solver:
         One that ended at `maxiter`, at `gtol` or by a callback goes on if this solver's limits
         allow it.
         """
-        return self._call(_advance, _checked(state), args, _UNLIMITED)
+        return self._call(_advance, _checked(state), args, MOST_ITERATIONS)
 
     def result(self, state: State, args: Any = ()) -> Result:
         """The `Result` so far, differentiable in `args` like that of `minimize`."""
@@ -160,7 +160,7 @@ def _minimize(
 ) -> Result:
     loop, x = bind(program, settings, operands, limits, x0)
     state = loop.advance(settings.blank(loop, x))
-    result = loop.result(state)
+    result = final_result(state, program.layout)
     return _implicit.attach(
         program, settings.derivative, operands, result, state.watch.initial_norm
     )
@@ -186,15 +186,15 @@ def _advance(
     _check_match(state, jax.eval_shape(lambda: settings.blank(loop, x)))
     if state.history is not None:
         state = state._replace(history=_history.extend(state.history, settings.history_rows))
-    state = loop.advance(loop.reopen(state), jnp.int32(iterations))
+    state = loop.advance(limits.reopen(state), jnp.int32(iterations))
     return state._replace(x=program.layout.unpack(state.x))
 
 
 def _result(
     program: Program, settings: Settings, operands: Operands, limits: Limits, state: State
 ) -> Result:
-    loop, x = bind(program, settings, operands, limits, state.x)
-    result = loop.result(jax.lax.stop_gradient(state)._replace(x=x))
+    state = jax.lax.stop_gradient(state)
+    result = final_result(state._replace(x=program.layout.pack(state.x)), program.layout)
     return _implicit.attach(
         program, settings.derivative, operands, result, state.watch.initial_norm
     )

@@ -32,11 +32,10 @@ def starts_in_box(lower: Any, upper: Any, count: int, *, seed: int = 0) -> Array
     count, seed = check_count("count", count, 1), check_count("seed", seed, 0)
     lower, upper = clean_parameters(lower, "lower"), clean_parameters(upper, "upper")
     try:
-        if jax.tree.structure(lower) != jax.tree.structure(upper):
-            like = upper if isinstance(lower, jax.Array) else lower
-            lower, upper = jax.tree.broadcast(lower, like), jax.tree.broadcast(upper, like)
+        like = upper if isinstance(lower, jax.Array) else lower
+        lower, upper = jax.tree.broadcast(lower, like), jax.tree.broadcast(upper, like)
         lows, treedef = jax.tree.flatten(lower)
-        corners = list(map(np.broadcast_arrays, lows, treedef.flatten_up_to(upper)))
+        corners = list(map(np.broadcast_arrays, lows, jax.tree.leaves(upper)))
     except ValueError as error:
         raise ValueError(
             "`lower` and `upper` differ in structure or shape; make them alike."

@@ -35,6 +35,10 @@ class Cursor(NamedTuple):
     scale: Array  # a power of two; 1 unless squares of the gradient would overflow
     unscale: Array  # its inverse
 
+    def scaled(self, change: Array) -> Array:
+        """A change in f, in the units of the slopes."""
+        return (change * self.scale.astype(change.dtype)).astype(self.scale.dtype)
+
 
 class Watch(NamedTuple):
     """The evidence on whether the solve is still getting anywhere."""

@@ -53,7 +53,7 @@ class TraceCache(Generic[Entry]):
             self._entries.pop(next(iter(self._entries)), None)
         return entry
 
-    def _identify(self, static: Any) -> Hashable:
+    def _identify(self, static: Any) -> Any:
         if isinstance(static, types.FunctionType | functools.partial):
             return weakref.ref(static, self._forget)
         return type(static), static

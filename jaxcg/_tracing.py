@@ -111,7 +111,7 @@ def trace(functions: Functions, x: ArrayTree, args: tuple[Any, ...]) -> tuple[Pr
         jax.sharding.get_abstract_mesh(),
     )
 
-    attempts = []
+    attempts: list[tuple[Any, ...]] = []
     for types in _OPERAND_TYPES:
         mask = tuple(isinstance(leaf, types) and _is_numeric(leaf) for leaf in leaves)
         arguments = tuple(leaf for leaf, passed in zip(leaves, mask, strict=True) if passed)

@@ -4,7 +4,6 @@ Every threshold is relative, so rescaling f changes no decision.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcg._searches.base import Line, Trial
@@ -13,6 +12,7 @@ from jaxcg._state import Watch
 # A fruitless iteration adds 1 to `idle` and a failed search adds this.
 FAILURE = 6.0
 _PATIENCE = 10.0
+_LOST_ULPS = 8
 # At the rounding floor the gradient is a random draw. Within this factor of the tolerance,
 # a few more draws are worth making.
 _NEAR_MISS = 300.0
@@ -40,9 +40,9 @@ def bottomless(watch: Watch, fun: Array) -> Array:
 
 def noise(watch: Watch, fun: Array, eps: float) -> Array:
     """A change in f below this may be rounding."""
-    return jnp.maximum(
-        min(eps ** (2 / 3), 200 * 2.0**-23 + 2 * eps) * jnp.abs(fun), watch.learned_noise
-    )
+    # In half precision eps^⅔ would hide real progress, and sums are made in float32 anyway.
+    rtol = min(eps ** (2 / 3), 200 * 2.0**-23 + 2 * eps)
+    return jnp.maximum(rtol * jnp.abs(fun), watch.learned_noise)
 
 
 def floor(watch: Watch, fun: Array, eps: float) -> Array:
@@ -75,6 +75,18 @@ def after_failure(watch: Watch, fun: Array, jump: Array, eps: float) -> Watch:
     return watch._replace(
         learned_noise=jnp.maximum(watch.learned_noise, measured), idle=watch.idle + FAILURE
     )
+
+
+def is_erratic(line: Line, trial: Trial, trials: Array, floor: Array, rounding: Array) -> Array:
+    """Whether a step bears the marks of rounding.
+
+    Either it was lost in x, or its search missed the minimum of a line too short to be
+    anything but a parabola.
+    """
+    lost = trial.step * -line.slope <= _LOST_ULPS * rounding
+    unmoved = (trial.change == 0) & (trial.slope == line.slope)
+    missed = (trials > 2) | ((trials == 2) & (jnp.abs(trial.slope) > 0.01 * -line.slope))
+    return lost | unmoved | (missed & (jnp.abs(trial.change) <= 10 * floor))
 
 
 def after_step(

@@ -15,7 +15,7 @@ class _Inner(NamedTuple):
     residual: Vector
     direction: Vector
     residual_size: Array  # rᵀM⁻¹r
-    count: Array
+    products: Array
     done: Array
 
 
@@ -47,10 +47,10 @@ def newton_step(
             residual,
             vectors.add(preconditioned, size / inner.residual_size, inner.direction),
             size,
-            inner.count + 1,
+            inner.products + 1,
             ~((curvature > 0) & (step > 0) & (size > target)),
         )
 
     start = _Inner(vectors.zeros_like(gradient), residual, direction, size, jnp.int32(0), skip)
-    end = jax.lax.while_loop(lambda inner: ~inner.done & (inner.count < most), iterate, start)
-    return end.solution, end.count
+    end = jax.lax.while_loop(lambda inner: ~inner.done & (inner.products < most), iterate, start)
+    return end.solution, end.products
