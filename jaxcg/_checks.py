@@ -1,9 +1,10 @@
 """Checks of options, with errors that name the argument and the remedy."""
 
 import difflib
+import functools
 import numbers
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import jax
@@ -47,10 +48,11 @@ def _plain(word: str) -> str:
     return "".join(letter for letter in word.lower() if letter not in "-_ \N{EN DASH}")
 
 
-def check_function(name: str, value: Any, usage: str) -> None:
-    """Refuse a `value` that is neither None nor callable."""
+def check_function(name: str, value: Any, usage: str) -> Any:
+    """`value` if it is None or callable, wrapped if need be so that it can key a cache."""
     if value is not None and not callable(value):
         raise TypeError(f"`{name}` is a {type(value).__name__}; pass a function {usage}.")
+    return value if isinstance(value, Hashable) else functools.partial(value)
 
 
 def check_fits(what: str, nbytes: float, remedy: str) -> None:

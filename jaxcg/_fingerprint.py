@@ -34,12 +34,28 @@ def fingerprint(program: Program, operands: Operands) -> Array:
 
 
 def _parts(jaxpr: Any) -> Iterator[bytes]:
+    """Each operation with its settings and with where its inputs come from."""
+    made = [*jaxpr.constvars, *jaxpr.invars, *(v for e in jaxpr.eqns for v in e.outvars)]
+    numbers = {id(variable): number for number, variable in enumerate(made)}
+
+    def sources(variables: Any) -> Iterator[bytes]:
+        for v in variables:
+            yield np.asarray(v.val if isinstance(v, Literal) else numbers[id(v)]).tobytes()
+
     for equation in jaxpr.eqns:
-        plain = {k: v for k, v in equation.params.items() if isinstance(v, int | float)}
-        yield f"{equation.primitive.name}{plain}{equation.params.get('start_indices')}".encode()
-        yield from (np.asarray(v.val).tobytes() for v in equation.invars if isinstance(v, Literal))
+        plain = {name: value for name, value in equation.params.items() if _is_plain(value)}
+        yield f"{equation.primitive.name}{plain}".encode()
+        yield from sources(equation.invars)
         for inner in jaxprs_in_params(equation.params):
             yield from _parts(inner)
+    yield from sources(jaxpr.outvars)
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether it prints the same in every process."""
+    if isinstance(value, tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, int | float | str | np.number | np.dtype)
 
 
 def _checksum(array: Array) -> Array:

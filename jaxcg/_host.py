@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._layout import Layout
-from jaxcg._tracing import Evaluation
+from jaxcg._outputs import Evaluation
 from jaxcg._vectors import LinearMap, Vector
 
 _DIFFERENCE_STEP = np.finfo(np.float64).eps ** (1 / 3)
@@ -29,6 +29,7 @@ class HostFunctions:
     hess: Any
     hessp: Any
     preconditioner: Any
+    x64: bool  # the caller's setting, which its functions keep
     nfev: int = 0
     njev: int = 0
     nhev: int = 0
@@ -111,7 +112,8 @@ def _on_host(name: str, size: int, token: Any, *inputs: Any) -> np.ndarray:
     host, output = _hosts[int(token)], np.full(size, np.nan)
     if host.error is None:
         try:
-            output = getattr(host, name)(*(np.array(a).view(np.float64)[:, 0] for a in inputs))
+            with jax.enable_x64(host.x64):
+                output = getattr(host, name)(*(np.array(a).view(np.float64)[:, 0] for a in inputs))
         except BaseException as error:
             host.error = error
     return np.ascontiguousarray(output).view(np.uint32).reshape(size, 2)

@@ -7,10 +7,10 @@ from jaxcg import _vectors as vectors
 from jaxcg import _watch
 from jaxcg._directions.base import Direction
 from jaxcg._layout import widen
+from jaxcg._outputs import Evaluation
 from jaxcg._searches.base import LineSearch
 from jaxcg._state import FORMAT, START, Cursor, Point, State
 from jaxcg._status import Status
-from jaxcg._tracing import Evaluation
 from jaxcg._vectors import Vector
 
 

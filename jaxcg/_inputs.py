@@ -17,7 +17,7 @@ def clean_parameters(x0: Any, name: str = "x0") -> ArrayTree:
         if isinstance(leaf, jax.Array) and _is_floating(leaf) and not leaf.weak_type:
             return leaf
         try:
-            array = jnp.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf))
+            array = jnp.asarray(leaf if isinstance(leaf, jax.Array) else _table_array(leaf))
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"`{name}{jax.tree_util.keystr(path)}` is a {type(leaf).__name__}. Keep only "
@@ -32,8 +32,18 @@ def clean_parameters(x0: Any, name: str = "x0") -> ArrayTree:
 
 
 def clean_arguments(args: Any) -> tuple[Any, ...]:
-    """Anything but a tuple is one argument, as in SciPy."""
-    return args if isinstance(args, tuple) else (args,)
+    """Anything but a tuple is one argument, as in SciPy, and a list of numbers is an array."""
+
+    def is_list(node: Any) -> bool:
+        return type(node) is list and _is_table(node)
+
+    args = args if isinstance(args, tuple) else (args,)
+    return jax.tree.map(lambda a: _table_array(a) if is_list(a) else a, args, is_leaf=is_list)
+
+
+def _table_array(table: Any) -> Any:
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(table))
+    return jnp.asarray(table) if traced else np.asarray(table)
 
 
 def _is_floating(array: Array) -> bool:
@@ -41,11 +51,14 @@ def _is_floating(array: Array) -> bool:
 
 
 def _is_table(node: Any) -> bool:
-    return type(node) in (list, tuple, range) and _table_shape(node) is not None
+    if type(node) not in (list, tuple, range) or _table_shape(node) is None:
+        return False
+    # A list of scalar arrays alone is a pytree like any other.
+    return not all(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(node))
 
 
 def _table_shape(node: Any) -> tuple[int, ...] | None:
-    if isinstance(node, numbers.Number):
+    if isinstance(node, numbers.Number) or getattr(node, "shape", None) == ():
         return ()
     if type(node) not in (list, tuple, range):
         return None

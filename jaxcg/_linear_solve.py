@@ -46,7 +46,7 @@ class Implicit:
             object.__setattr__(self, "rtol", check_range("rtol", self.rtol, 0, 1, "[)"))
         if self.maxiter is not None:
             object.__setattr__(self, "maxiter", check_count("maxiter", self.maxiter, 1))
-        check_function("solve", self.solve, "solve(matvec, b)")
+        object.__setattr__(self, "solve", check_function("solve", self.solve, "solve(matvec, b)"))
 
 
 def solve_hessian(

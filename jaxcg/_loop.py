@@ -20,12 +20,12 @@ from jaxcg._initial import blank_state
 from jaxcg._limits import Limits, first_true
 from jaxcg._objective import Objective
 from jaxcg._outcome import current_point, result_at
+from jaxcg._outputs import Evaluation
 from jaxcg._result import Result
 from jaxcg._searches import first_step
 from jaxcg._searches.base import Line, LineSearch, Opening, Trial
 from jaxcg._state import RETREAT, SEARCH, START, TURN, State
 from jaxcg._status import Status
-from jaxcg._tracing import Evaluation
 from jaxcg._vectors import Vector, once, select
 
 _RUNNING = int(Status.RUNNING)

@@ -66,6 +66,7 @@ def conjugate_gradient(
             pytree like `x0`.
     """
     rule = beta if callable(beta) else rules.RULES[check_choice("beta", beta, rules.RULES)]
+    rule = check_function("beta", rule, "of Products")
     direction = ConjugateGradient(rule, bool(adaptive_restart))
     return Method(direction, line_search or strong_wolfe(), preconditioner)
 

@@ -9,7 +9,8 @@ import jax
 from jax import Array
 
 from jaxcg._layout import Layout, widen
-from jaxcg._tracing import Evaluation, Operands, Program
+from jaxcg._outputs import Evaluation
+from jaxcg._tracing import Operands, Program
 from jaxcg._vectors import LinearMap, Vector
 
 

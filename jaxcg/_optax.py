@@ -23,10 +23,11 @@ from jaxcg._limits import MOST_ITERATIONS, Limits
 from jaxcg._loop import Loop
 from jaxcg._methods import Method
 from jaxcg._objective import TracedObjective
+from jaxcg._outputs import Evaluation
 from jaxcg._setup import default_gtol
 from jaxcg._state import State
 from jaxcg._status import Status
-from jaxcg._tracing import Evaluation, Functions, Operands, Program, trace
+from jaxcg._tracing import Functions, Operands, Program, trace
 from jaxcg._vectors import Vector, select
 
 _USAGE = (
@@ -161,13 +162,23 @@ def as_optax(
         if value_fn is None or params is None or value is None:
             name = "value_fn" if value_fn is None else "params" if params is None else "value"
             raise TypeError(f"`{name}` is missing. {_USAGE}")
-        x = _trainable(params)
-        fixed = jax.tree.map(lambda leaf: None if _is_trainable(leaf) else leaf, params)
+        grad = updates if grad is None else grad
+        # A leaf with no gradient, such as a dropout rate, is no parameter.
+        x = _trainable(_merge(lambda g, p: None if g is None else p, grad, params))
+        if len(jax.tree.leaves(x)) != len(jax.tree.leaves(state.grad)):
+            raise ValueError(
+                "`grad` and the `params` given to `init` have different leaves. Initialise with "
+                "just those that get a gradient, such as eqx.filter(model, eqx.is_inexact_array)."
+            )
+        fixed = _merge(lambda moving, leaf: leaf if moving is None else None, x, params)
         args = value_fn, fixed, _accepted(value_fn, extra)
         program, operands = trace(Functions(_loss, None, False, own), x, args)
-        given = _without_aux(value), _trainable(updates if grad is None else grad)
+        given = _without_aux(value), _trainable(grad)
         step = program.jit(_step, options)
-        return step(operands, fingerprint(program, operands), state, x, *given)
+        change, state = step(operands, fingerprint(program, operands), state, x, *given)
+        # Integer leaves get zeros, since optax.apply_updates cannot add None to them.
+        zeros = _merge(lambda g, p: None if g is None or _is_trainable(p) else 0 * p, grad, params)
+        return _fill(change, zeros), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -187,8 +198,16 @@ def _trainable(params: Any) -> ArrayTree:
 
 
 def _loss(x: ArrayTree, value_fn: Callable[..., Any], fixed: Any, extra: dict[str, Any]) -> Any:
-    params = jax.tree.map(lambda a, b: b if a is None else a, x, fixed, is_leaf=lambda a: a is None)
-    return _without_aux(value_fn(params, **extra))
+    return _without_aux(value_fn(_fill(x, fixed), **extra))
+
+
+def _merge(function: Callable[[Any, Any], Any], holed: Any, other: Any) -> Any:
+    """`jax.tree.map` that also visits the places where the first tree has None."""
+    return jax.tree.map(function, holed, other, is_leaf=lambda leaf: leaf is None)
+
+
+def _fill(holed: Any, other: Any) -> Any:
+    return _merge(lambda leaf, filler: filler if leaf is None else leaf, holed, other)
 
 
 def _without_aux(output: Any) -> Any:

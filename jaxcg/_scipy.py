@@ -75,7 +75,15 @@ def as_scipy(method: str | Method = "auto") -> Callable[..., Any]:
         x0 = np.array(x0, np.float64).ravel()
         if not x0.size:
             raise ValueError("`x0` is empty. Pass an array to start from.")
-        host = HostFunctions(fun, args, jac, hess, hessp, chosen and chosen.preconditioner)
+        host = HostFunctions(
+            fun,
+            args,
+            jac,
+            hess,
+            hessp,
+            chosen and chosen.preconditioner,
+            jnp.result_type(float) == np.float64,
+        )
 
         def summary(result: Result, status: Status) -> Any:
             return scipy.optimize.OptimizeResult(

@@ -90,7 +90,7 @@ def set_up(
         raise TypeError(f"`fun` is a {type(fun).__name__}; pass a function fun(x, *args).")
     if not isinstance(jac, bool):
         check_function("jac", jac, "jac(x, *args), or True, or None to use jax.grad")
-    check_function("callback", callback, "callback(result)")
+    callback = check_function("callback", callback, "callback(result)")
     if norm not in (2, math.inf):
         raise ValueError(f"`norm` is {norm!r}; pass jnp.inf or 2.")
     if history not in (False, True, "iterates"):

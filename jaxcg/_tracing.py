@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
-from jax import Array
 
 from jaxcg._layout import Layout
+from jaxcg._outputs import ARRAY_TYPES, Evaluation, checked_like, checked_output
 from jaxcg._trace_cache import TraceCache
 
 Operands = tuple[Any, ...]
@@ -26,12 +26,17 @@ _NEEDS_VALUES = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-# What is passed as an operand, from most to least. A Python int may be a size and a NumPy
-# array a mask; if tracing fails, such leaves are fixed at their values instead.
-_OPERAND_TYPES = (
-    (jax.Array, jax.ShapeDtypeStruct, np.ndarray, np.generic, float, complex, int),
-    (jax.Array, jax.ShapeDtypeStruct, np.ndarray, np.inexact, float, complex),
-    (jax.Array, jax.ShapeDtypeStruct),
+# What is passed as an operand, from most to least. An integer may be a size and an array a
+# mask; if tracing fails, more and more leaves are fixed at their values instead.
+_OPERAND_TESTS: tuple[Callable[[Any], bool], ...] = (
+    lambda leaf: True,
+    lambda leaf: not isinstance(leaf, int),
+    lambda leaf: not isinstance(leaf, int | np.integer | np.bool_),
+    lambda leaf: isinstance(leaf, jax.Array | jax.ShapeDtypeStruct),
+    lambda leaf: (
+        isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct)
+        or (isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.inexact))
+    ),
 )
 
 
@@ -42,14 +47,6 @@ class Functions(NamedTuple):
     jac: Callable[..., Any] | bool | None
     has_aux: bool
     preconditioner: Callable[[ArrayTree], ArrayTree] | None
-
-
-class Evaluation(NamedTuple):
-    """What the objective returned; a gradient only if it came with the value."""
-
-    fun: Array
-    aux: Any
-    gradient: Any
 
 
 class Stage(NamedTuple):
@@ -112,8 +109,8 @@ def trace(functions: Functions, x: ArrayTree, args: tuple[Any, ...]) -> tuple[Pr
     )
 
     attempts: list[tuple[Any, ...]] = []
-    for types in _OPERAND_TYPES:
-        mask = tuple(isinstance(leaf, types) and _is_numeric(leaf) for leaf in leaves)
+    for test in _OPERAND_TESTS:
+        mask = tuple(_is_numeric(leaf) and test(leaf) for leaf in leaves)
         arguments = tuple(leaf for leaf, passed in zip(leaves, mask, strict=True) if passed)
         statics = [leaf for leaf, passed in zip(leaves, mask, strict=True) if not passed]
         key = common, mask, tuple(map(jax.typeof, arguments))
@@ -128,7 +125,7 @@ def trace(functions: Functions, x: ArrayTree, args: tuple[Any, ...]) -> tuple[Pr
             build = functools.partial(_build, rebuild, *switches, arguments, x)
             program, constants = _cache.make(key, statics, build)
             return program, arguments + constants
-        except (TypeError, IndexError, ValueError) as error:
+        except Exception as error:
             if key is not attempts[-1][0]:
                 continue
             if not isinstance(error, _NEEDS_VALUES):
@@ -144,7 +141,22 @@ def trace(functions: Functions, x: ArrayTree, args: tuple[Any, ...]) -> tuple[Pr
 def _is_numeric(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSUMm"
-    return not isinstance(leaf, int) or (type(leaf) in (int, bool) and abs(leaf) < 2**31)
+    if isinstance(leaf, int):  # neither a bool nor an enum
+        return type(leaf) is int and abs(leaf) < 2**31
+    return isinstance(leaf, ARRAY_TYPES)
+
+
+def _check_integers(jaxpr: Any, arguments: Operands) -> None:
+    """A traced Python int means the same only where it is just a real number.
+
+    Elsewhere it would overflow, take integer powers or fail an `isinstance` without a word.
+    """
+    for argument, variable in zip(arguments, jaxpr.invars, strict=False):
+        if isinstance(argument, int):
+            uses = [e for e in jaxpr.eqns if any(v is variable for v in e.invars)]
+            dtypes = [use.params.get("new_dtype", bool) for use in uses]
+            if not dtypes or not all(jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes):
+                raise TypeError("an integer argument is needed as an integer")
 
 
 def _rebuild(treedef: Any, mask: Sequence[bool], statics: Sequence[Any], arguments: Any) -> Any:
@@ -160,6 +172,8 @@ def _build(
 
     def stage(function: Callable[[Any, ArrayTree], Any]) -> Stage:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(arguments, x)
+        if function is not precondition:
+            _check_integers(closed.jaxpr, arguments)
         start = len(arguments) + len(constants)
         constants.extend(closed.consts)
         where = slice(start, start + len(closed.consts))
@@ -168,70 +182,40 @@ def _build(
     def objective(arguments: Operands, x: ArrayTree) -> Evaluation:
         fun, jac, preconditioner, args = rebuild(arguments)
         present.extend([jac is not None, preconditioner is not None])
-        return _checked_output(fun(x, *args), x, paired, has_aux)
+        return checked_output(fun(x, *args), x, paired, has_aux)
 
     def gradient(arguments: Operands, x: ArrayTree) -> ArrayTree:
         _, jac, _, args = rebuild(arguments)
-        return _checked_like("`jac`", jac(x, *args), x)
+        if jac is None:
+            return jax.grad(lambda x: objective(arguments, x).fun)(x)
+        return checked_like("`jac`", jac(x, *args), x)
 
     def precondition(arguments: Operands, x: ArrayTree) -> ArrayTree:
-        return _checked_like("`preconditioner`", rebuild(arguments)[2](x), x)
+        return checked_like("`preconditioner`", rebuild(arguments)[2](x), x)
 
+    value = stage(objective)
+    separate = present[0] or not (paired or _can_replay_rules(value, (*arguments, *constants), x))
     program = Program(
         Layout.of(x),
-        stage(objective),
-        stage(gradient) if present[0] else None,
+        value,
+        stage(gradient) if separate else None,
         stage(precondition) if present[1] else None,
     )
     captures_tracers = any(isinstance(constant, jax.core.Tracer) for constant in constants)
     return (program, tuple(constants)), not captures_tracers
 
 
-def _checked_output(output: Any, x: ArrayTree, paired: bool, has_aux: bool) -> Evaluation:
-    gradient = aux = None
-    if paired:
-        output, gradient = _checked_pair(output, "jac=True", "(value, gradient)")
-        gradient = _checked_like("With `jac=True`, `fun`", gradient, x)
-    if has_aux:
-        form = "((value, aux), gradient)" if paired else "(value, aux)"
-        output, aux = _checked_pair(output, "has_aux=True", form)
-        if not all(isinstance(leaf, _OPERAND_TYPES[0]) for leaf in jax.tree.leaves(aux)):
-            raise TypeError("With `has_aux=True`, aux may hold only arrays. Leave the rest out.")
-    if isinstance(output, tuple | list) and len(output) == 2:
-        raise TypeError(
-            "`fun` returned a pair. Pass `has_aux=True` if it is (value, aux), or `jac=True` if "
-            "it is (value, gradient)."
-        )
-    if not isinstance(output, _OPERAND_TYPES[0]):
-        raise TypeError(f"`fun` returned a {type(output).__name__}; return one real scalar.")
-    value = jnp.asarray(output)
-    if value.size != 1:
-        raise TypeError(
-            f"`fun` returned an array of shape {value.shape}; return one real scalar, such as "
-            "the sum of its squares."
-        )
-    if not jnp.issubdtype(value.dtype, jnp.floating):
-        raise TypeError(
-            f"`fun` returned a value of dtype {value.dtype}; return a real floating-point "
-            "scalar (for a complex z, z.real or abs(z) ** 2)."
-        )
-    return Evaluation(value.reshape(()), aux, gradient)
+def _can_replay_rules(value: Stage, operands: Operands, x: ArrayTree) -> bool:
+    """False if a custom derivative defined inside `fun` captured one of its arguments.
 
-
-def _checked_pair(output: Any, option: str, form: str) -> tuple[Any, Any]:
-    if not isinstance(output, tuple | list) or len(output) != 2:
-        raise TypeError(f"With `{option}`, `fun` must return {form}. Do so, or drop the option.")
-    return output[0], output[1]
-
-
-def _checked_like(who: str, output: Any, x: ArrayTree) -> ArrayTree:
+    Such a rule can run only while `fun` itself is being traced.
+    """
+    if not any(e.primitive.name.startswith("custom_") for e in value.jaxpr.eqns):
+        return True
     try:
-        cast = jax.tree.map(lambda like, leaf: jnp.asarray(leaf).astype(like.dtype), x, output)
-        if jax.tree.map(jnp.shape, cast) == jax.tree.map(jnp.shape, x):
-            return cast
-    except (TypeError, ValueError):
-        pass
-    raise TypeError(
-        f"{who} returned {jax.tree.map(jnp.shape, output)} where `x0` has the structure and "
-        f"shapes {jax.tree.map(jnp.shape, x)}. Return a pytree shaped like `x0`."
-    )
+        closed = jax.make_jaxpr(jax.grad(lambda x, o: value(o, x).fun))(x, operands)
+    except jax.errors.UnexpectedTracerError:
+        return False
+    except (NotImplementedError, TypeError, ValueError):
+        return True  # the solver will explain
+    return not any(isinstance(constant, jax.core.Tracer) for constant in closed.consts)

@@ -24,6 +24,7 @@ def parse():
     add = parser.add_argument
     add("solvers", nargs="*", help=f"by default {', '.join(OURS + measure.PEERS)}")
     add("--quick", action="store_true", help="every eighth problem and five solvers")
+    add("--every", type=int, default=1, metavar="K", help="only every K-th problem")
     add("--problems", nargs="+", metavar="NAME", help="only these problems")
     add("--fresh", nargs="*", metavar="SOLVER", help="run these (or all) again, kept or not")
     add("--time", action="store_true", help="time these solvers in turn, in this one run")
@@ -38,7 +39,8 @@ def main():
     options = parse()
     measure.use_precision(options.float32)
     solvers = options.solvers or (QUICK if options.quick else OURS + measure.PEERS)
-    problems = options.problems or suite.names()[4 * options.quick :: 8 if options.quick else 1]
+    every = 8 if options.quick else options.every
+    problems = options.problems or suite.names()[every // 2 :: every]
     path = RESULTS / f"cutest-float{32 if options.float32 else 64}-{options.seed}.jsonl"
     RESULTS.mkdir(exist_ok=True)
     path.touch()

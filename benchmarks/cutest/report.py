@@ -85,13 +85,19 @@ def draw_profiles(table, path):
     colours = {name: f"C{index}" for index, name in enumerate(shown)}
     figure, panels = plt.subplots(2, 2, figsize=(10, 7.5), layout="constrained")
     for panel, (title, measure) in zip(panels.flat, measures.items(), strict=True):
+        # Times may be known for only some solvers and problems.
+        known = {name: rs for name, rs in shown.items() if any(map(measure, rs))}
+        rows = [
+            row
+            for row in zip(*known.values(), strict=True)
+            if title != "time" or all("seconds" in record for record in row)
+        ]
         costs = {
-            name: [measure(record) if record["solved"] else np.inf for record in records]
-            for name, records in shown.items()
-            if all(measure(record) is not None for record in records if record["solved"])
+            name: [measure(row[column]) if row[column]["solved"] else np.inf for row in rows]
+            for column, name in enumerate(known)
         }
         if costs:
             panel.set_prop_cycle(color=[colours[name] for name in costs])
             plot.profiles(costs, max_ratio=32, ax=panel)
-        panel.set_title(title)
+        panel.set_title(f"{title}, {len(rows)} problems")
     figure.savefig(path, dpi=90)

@@ -16,6 +16,8 @@ from jaxcg._vectors import LinearMap, Vector
 MAX_DENSE_SIZE = 200
 # A search that interpolates never returns exactly 1.
 _FULL_STEP = 0.9
+_SHORT_STEP = 0.25
+_DAMPING = 0.1  # of the most negative eigenvalue, added to all
 
 
 class NewtonMemory(NamedTuple):
@@ -23,6 +25,7 @@ class NewtonMemory(NamedTuple):
 
     spectral_share: Array  # 1 - t
     first_norm: Array  # ‖g‖ at the last restart, to make the forcing term relative
+    radius: Array  # for truncated CG; unlimited until a step has been cut short
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +43,7 @@ class NewtonSpectral(Direction):
             remedy = 'Use newton_spectral(hessian="products"), which never forms the matrix.'
             dense.check_matrix_fits('`hessian="dense"`', like, remedy)
         zero = jnp.zeros((), vectors.scalar_dtype(like))
-        return NewtonMemory(zero, zero)
+        return NewtonMemory(zero, zero, zero)
 
     def propose(self, memory: NewtonMemory, move: Move, site: Site) -> Proposal:
         assert site.hessian is not None
@@ -51,12 +54,16 @@ class NewtonSpectral(Direction):
         n = vectors.size(gradient)
         small = n <= MAX_DENSE_SIZE and site.preconditioner is None
         products: Array | int = n
+        radius = memory.radius
         if self.hessian == "dense" or (self.hessian == "auto" and small):
             newton = self._dense_step(site.hessian(), gradient)
         else:
             forcing = jnp.clip(jnp.sqrt(norm / first_norm), vectors.coarsest_eps(gradient), 0.1)
+            length = move.step * jnp.sqrt(vectors.dot(move.direction, move.direction))
+            radius = jnp.where(move.step < _SHORT_STEP, 2 * length, jnp.maximum(radius, 4 * length))
+            radius = jnp.where(site.restart, jnp.inf, radius)
             newton, products = newton_step(
-                site.hessian(), site.precondition, gradient, forcing, retry
+                site.hessian(), site.precondition, gradient, forcing, radius, retry
             )
 
         share = memory.spectral_share
@@ -72,7 +79,7 @@ class NewtonSpectral(Direction):
             vectors.select(usable, mixed, spectral.direction),
             jnp.where(usable, (1 - used) * newton_slope + used * spectral.slope, spectral.slope),
             usable | spectral.natural,
-            NewtonMemory(share, first_norm),
+            NewtonMemory(share, first_norm, radius),
             products,
         )
 
@@ -85,4 +92,6 @@ class NewtonSpectral(Direction):
         # Along a direction of no measurable curvature, noise in g must not make a leap.
         flat = vectors.coarsest_eps([matrix]) ** 0.5 * jnp.max(sizes)
         positive = jnp.where(sizes > spectrum.resolution, sizes, flat)
+        # Where the model is not convex its small eigenvalues are no guide either.
+        positive += _DAMPING * jnp.where(spectrum.values[0] < -spectrum.resolution, sizes[0], 0)
         return vectors.unravel(spectrum.solve(1 / positive, right), gradient)

@@ -20,12 +20,18 @@ class _Inner(NamedTuple):
 
 
 def newton_step(
-    hessian: LinearMap, precondition: LinearMap, gradient: Vector, forcing: Array, skip: Array
+    hessian: LinearMap,
+    precondition: LinearMap,
+    gradient: Vector,
+    forcing: Array,
+    radius: Array,
+    skip: Array,
 ) -> tuple[Vector, Array]:
     """Solve H·d = -g until the residual has fallen by `forcing`: d, and the products used.
 
     A direction of negative curvature ends the solve. It is followed downhill, as far as its
     curvature would allow if it were positive, so d is always a descent direction (or zero).
+    So does leaving `radius`: nearly flat directions make the iterates far too long first.
     """
     residual = vectors.scale(-1, gradient)
     direction = precondition(residual)
@@ -39,16 +45,19 @@ def newton_step(
         curvature = vectors.dot(inner.direction, product)
         step = inner.residual_size / jnp.abs(curvature)
         step = jnp.where(jnp.isfinite(step), step, 0)
+        reach = radius / jnp.sqrt(vectors.dot(inner.direction, inner.direction))
+        solution = vectors.add(inner.solution, jnp.minimum(step, reach), inner.direction)
+        inside = (step < reach) & (vectors.dot(solution, solution) < radius**2)
         residual = vectors.add(inner.residual, -step, product)
         preconditioned = precondition(residual)
         size = vectors.dot(residual, preconditioned)
         return _Inner(
-            vectors.add(inner.solution, step, inner.direction),
+            solution,
             residual,
             vectors.add(preconditioned, size / inner.residual_size, inner.direction),
             size,
             inner.products + 1,
-            ~((curvature > 0) & (step > 0) & (size > target)),
+            ~((curvature > 0) & (step > 0) & (size > target) & inside),
         )
 
     start = _Inner(vectors.zeros_like(gradient), residual, direction, size, jnp.int32(0), skip)
