@@ -1,0 +1,36 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg import _methods, published
+
+FOUR = ["dai-liao", "newton-spectral", "modified-prp", "modified-fr"]
+# One method for each kind of direction; other CG rules differ only in a scalar.
+KINDS = ["dai-liao", "newton-spectral", "lbfgs", "bfgs", "spectral"]
+PUBLISHED = {f"published.{name}": getattr(published, name)() for name in published.__all__}
+NAMED = list(_methods.FACTORIES)
+EVERY = {name: name for name in NAMED} | PUBLISHED
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+START = np.array([-1.2, 1.0, -0.5, 0.8, 1.3])
+
+
+def steps(x):
+    return jnp.arange(1, x.size + 1, dtype=x.dtype)
+
+
+def flat(tree):
+    return np.concatenate([np.asarray(leaf, complex).ravel() for leaf in jax.tree.leaves(tree)])
+
+
+def assert_truthful(result, fun, gtol):
+    """The value and gradient belong to the point, and success is the gradient test."""
+    value, grad = jax.jit(jax.value_and_grad(fun))(result.x)
+    assert np.isfinite(flat((result.x, result.fun, result.jac))).all()
+    np.testing.assert_allclose(result.fun, value, rtol=1e-6, atol=1e-12)
+    np.testing.assert_allclose(flat(result.jac), flat(grad), rtol=1e-6, atol=1e-9)
+    assert bool(result.success) == (np.abs(flat(result.jac)).max() <= gtol)
