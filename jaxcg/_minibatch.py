@@ -28,7 +28,7 @@ class Pace(NamedTuple):
 
 
 def init(like: Vector, rms: bool) -> Pace:
-    squares = tuple(jnp.zeros_like(block.real) for block in like) if rms else None
+    squares = vectors.zeros_like(tuple(block.real for block in like)) if rms else None
     return Pace(jnp.zeros((), vectors.scalar_dtype(like)), jnp.array(False), squares)
 
 

@@ -58,8 +58,8 @@ class Stage(NamedTuple):
     arguments: slice
 
     def __call__(self, operands: Operands, x: ArrayTree) -> Any:
-        inputs = [*operands[self.arguments], *jax.tree.leaves(x)]
-        outputs = jax.core.eval_jaxpr(self.jaxpr, operands[self.constants], *inputs)
+        inputs = [*operands[self.constants], *operands[self.arguments], *jax.tree.leaves(x)]
+        outputs = jax.core.eval_jaxpr(self.jaxpr, (), *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
 
 
@@ -177,7 +177,10 @@ def _build(
         start = len(arguments) + len(constants)
         constants.extend(closed.consts)
         where = slice(start, start + len(closed.consts))
-        return Stage(closed.jaxpr, shapes, where, slice(len(arguments)))
+        # Traced again with its constants as inputs, the program keeps no captured tracer alive.
+        replay = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+        opened = jax.make_jaxpr(replay)(closed.consts, *arguments, *jax.tree.leaves(x))
+        return Stage(opened.jaxpr, shapes, where, slice(len(arguments)))
 
     def objective(arguments: Operands, x: ArrayTree) -> Evaluation:
         fun, jac, preconditioner, args = rebuild(arguments)

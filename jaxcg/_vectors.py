@@ -40,7 +40,8 @@ def size(vector: Vector) -> int:
 
 
 def zeros_like(vector: Vector) -> Vector:
-    return tuple(jnp.zeros_like(block) for block in vector)
+    # Outside `jax.set_mesh`, some versions of `jnp.zeros_like` drop an explicit sharding.
+    return tuple(_sharded_like(jnp.zeros_like(block), block) for block in vector)
 
 
 def total(vector: Vector, terms: Iterable[Array]) -> Array:

@@ -121,10 +121,11 @@ def test_sharded_parameters_are_never_gathered(kind, method, door):
 
 
 @both_kinds
-def test_a_small_sharded_problem_keeps_its_sharding(kind):
+@pytest.mark.parametrize("method", ["auto", "dai-liao"])
+def test_a_small_problem_keeps_its_sharding_with_no_mesh_set(kind, method):
     sharding = jax.NamedSharding(jax.make_mesh((4,), ("a",), (kind,)), jax.P("a"))
     result = jaxcg.minimize(
-        lambda x: jnp.sum(jnp.cosh(x - 1)), jax.device_put(np.arange(8.0), sharding)
+        lambda x: jnp.sum(jnp.cosh(x - 1)), jax.device_put(np.arange(8.0), sharding), method=method
     )
     assert_allclose(result.x, 1, atol=1e-6)
     assert result.x.sharding.is_equivalent_to(sharding, 1)

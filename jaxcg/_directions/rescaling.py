@@ -28,7 +28,7 @@ class Rescaling(NamedTuple):
 
 
 def init(like: Vector) -> Rescaling:
-    zeros = tuple(jnp.zeros_like(block.real) for block in like)
+    zeros = vectors.zeros_like(tuple(block.real for block in like))
     return Rescaling(tuple(block + 1 for block in zeros), zeros, zeros, jnp.int32(0))
 
 
