@@ -1,7 +1,6 @@
 """A solve and the gradient of a function of its solution, beside JAXopt and Optimistix.
 
-Run it with `python -m benchmarks.derivatives`. Each peer gets its L-BFGS and a CG linear solve,
-which are faster here than its defaults.
+Run it with `python -m benchmarks.derivatives`. Each peer gets its L-BFGS and a CG linear solve.
 """
 
 import argparse
@@ -70,11 +69,14 @@ def race(n):
 
 
 def memory(stiffness, n=10**5):
-    signal, solve = noisy(n), functools.partial(ours, stiffness=stiffness)
-    compiled, _ = compile_timed(gradient_of(lambda s: solve(s).x), signal)
-    gradient, seconds = best_time(compiled, signal)
+    def gradient(signal, stiffness):
+        return gradient_of(lambda s: ours(s, stiffness=stiffness).x)(signal)
+
+    signal = noisy(n)
+    compiled, _ = compile_timed(gradient, signal, stiffness)
+    finite = bool(jnp.isfinite(compiled(signal, stiffness)).all())
     vectors = compiled.memory_analysis().temp_size_in_bytes / (8 * n)
-    return [int(solve(signal).nit), bool(jnp.isfinite(gradient).all()), vectors, seconds]
+    return [int(ours(signal, stiffness=stiffness).nit), finite, vectors]
 
 
 def main():
@@ -82,8 +84,8 @@ def main():
     jax.config.update("jax_enable_x64", True)
     header = ["n", "Library", "Error of the gradient", "ms", "Ratio"]
     print_table(header, (row for n in (100, 10_000) for row in race(n)))
-    header = ["Iterations at n = 100,000", "Finite", "Scratch, vectors", "Seconds"]
-    print_table(header, (memory(stiffness) for stiffness in (1.0, 1000.0)))
+    header = ["Iterations at n = 100,000", "Finite", "Scratch, vectors"]
+    print_table(header, (memory(stiffness) for stiffness in (2.0, 1000.0)))
 
 
 if __name__ == "__main__":

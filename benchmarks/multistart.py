@@ -16,7 +16,8 @@ from benchmarks import peers
 from benchmarks.timing import best_time, compile_timed, print_table
 
 GTOL, MAXITER = 1e-6, 2000
-SCIPY_SAMPLE = 128
+# The two slowest ways run only so many starts, and their time is scaled up.
+SAMPLE = 32
 
 
 def himmelblau(x):
@@ -37,20 +38,24 @@ def race(title, fun, x0s):
         "vmap of minimize": jax.vmap(lambda x0: jaxcg.minimize(fun, x0, **options).x),
         "vmap of optax.lbfgs": jax.vmap(optax_lbfgs),
         "lax.map of optax.lbfgs": lambda x0s: jax.lax.map(optax_lbfgs, x0s),
-        "vmap of jaxopt.NonlinearCG": jax.vmap(
-            lambda x0: peers.jaxopt_cg(fun, x0, GTOL, MAXITER).x
-        ),
     }
-    ends = {
-        name: best_time(compile_timed(way, x0s)[0], x0s, budget=3) for name, way in ways.items()
-    }
+    compiled = {name: compile_timed(way, x0s)[0] for name, way in ways.items()}
+    # In turns, so that a slow spell of the machine falls on all alike.
+    rounds = [
+        {name: best_time(way, x0s, budget=0.7) for name, way in compiled.items()} for _ in range(4)
+    ]
+    ends = {name: min((r[name] for r in rounds), key=lambda end: end[1]) for name in ways}
+
+    jaxopt_cg = jax.vmap(lambda x0: peers.jaxopt_cg(fun, x0, GTOL, MAXITER).x)
+    xs, seconds = best_time(compile_timed(jaxopt_cg, x0s[:SAMPLE])[0], x0s[:SAMPLE])
+    ends[f"vmap of JAXopt's CG (from {SAMPLE} starts)"] = xs, seconds * len(x0s) / SAMPLE
     objective, start = peers.HostObjective(fun, x0s[0]), time.perf_counter()
     sample = [
         peers.scipy_minimize(objective, x0, GTOL, MAXITER, method="L-BFGS-B").x
-        for x0 in np.asarray(x0s[:SCIPY_SAMPLE])
+        for x0 in np.asarray(x0s[:SAMPLE])
     ]
-    scaled = (time.perf_counter() - start) * len(x0s) / SCIPY_SAMPLE
-    ends[f"SciPy L-BFGS-B loop (scaled up from {SCIPY_SAMPLE} starts)"] = jnp.array(sample), scaled
+    scaled = (time.perf_counter() - start) * len(x0s) / SAMPLE
+    ends[f"SciPy L-BFGS-B loop (from {SAMPLE} starts)"] = jnp.array(sample), scaled
 
     rows = []
     for name, (xs, seconds) in ends.items():

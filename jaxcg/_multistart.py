@@ -26,7 +26,7 @@ from jaxcg._status import Status
 from jaxcg._tracing import Operands, Program
 
 # The lanes' states should fit a CPU's cache, or fill an accelerator: bytes, and most lanes.
-_CPU_LANES = 2**21, 64
+_CPU_LANES = 2**21, 128
 _ACCELERATOR_LANES = 2**29, 16_384
 _NEAR_MINIMUM = 1000
 

@@ -82,7 +82,7 @@ def draw_profiles(table, path):
         "time": seconds,
     }
     shown = {name: table[name] for name in PROFILED if name in table} or table
-    colours = {name: f"C{index}" for index, name in enumerate(shown)}
+    colours = {name: plt.get_cmap("tab10")(index % 10) for index, name in enumerate(shown)}
     figure, panels = plt.subplots(2, 2, figsize=(10, 7.5), layout="constrained")
     for panel, (title, measure) in zip(panels.flat, measures.items(), strict=True):
         # Times may be known for only some solvers and problems.
