@@ -72,8 +72,8 @@ def minimize(
     Example:
         >>> import jax.numpy as jnp, jaxcg
         >>> result = jaxcg.minimize(lambda x, c: jnp.sum((x - c) ** 2), [0, 0], args=(3.0,))
-        >>> print(result.success, result.x.round(3))
-        True [3. 3.]
+        >>> print(result.success, jnp.allclose(result.x, 3))
+        True True
     """
     setup = set_up(
         fun,

@@ -25,7 +25,7 @@ def test_compare_gives_a_table_and_costs():
     table = jaxcg.compare({"quasi-Newton": "bfgs"}, ["rosenbrock", own], maxiter=20)
     lines = [line.split() for line in repr(table).splitlines()]
     assert lines[1][:5] == ["rosenbrock", "quasi-Newton", "MAX_ITERATIONS", "2", "20"]
-    assert table.costs("njev")["quasi-Newton"].tolist() == [np.inf, table[1].result.njev]
+    assert table.costs("njev")["quasi-Newton"].tolist() == [np.inf, int(table[1].result.njev)]
     with pytest.raises(TypeError, match="label"):
         jaxcg.compare([jaxcg.bfgs()], ["wood"])
 

@@ -25,8 +25,11 @@ def test_modified_fr():
     rows = tables.rows("modified-fr")
     modified = [tables.solve("modified-fr", row, published.modified_fr()) for row in rows]
     assert sum(bool(result.success) for result in modified) >= 17
+    # From its symmetric start, rounding decides which minimum Biggs's problem is led to.
+    steady = [i for i, row in enumerate(rows) if row["problem"] != "biggs_exp6"]
+    printed = sum(int(rows[i]["u0.005_iterations"]) for i in steady)
+    assert sum(int(modified[i].nit) for i in steady) <= 1.2 * printed
     total = sum(int(result.nit) for result in modified)
-    assert total <= 2 * 938
     plain = (tables.solve("modified-fr", row, tables.plain_fletcher_reeves()).nit for row in rows)
     assert any(spent > total for spent in map(int, itertools.accumulate(plain)))
 

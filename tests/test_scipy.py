@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("float32")
 def counted(function):
     def wrapper(x, *args):
         assert (type(x), x.dtype) == (np.ndarray, np.float64)
-        assert jnp.zeros(1).dtype == np.float32
+        assert jnp.result_type(float) == np.float32
         wrapper.calls += 1
         return function(x, *args)
 
