@@ -48,6 +48,7 @@ class Loop:
     observer: Observer | None = None
     same_loss: bool = True  # False if the gradient may be replaced between iterations
     preconditioned: Array | bool = True  # see Site
+    minibatch: Array | bool = False
 
     def blank(self, x: Vector, history_rows: int = 0, iterates: bool = False) -> State:
         """A state whose next pass evaluates `x`."""
@@ -145,6 +146,7 @@ class Loop:
             self.same_loss,
             self.objective.preconditioner,
             self.preconditioned,
+            self.minibatch,
             hessian,
             retry,
         )

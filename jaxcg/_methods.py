@@ -25,6 +25,8 @@ Preconditioner = Callable[[ArrayTree], ArrayTree]
 
 AUTO = "auto"
 _AUTO_MAX_DENSE = 200
+_AUTO_MAX_LIMITED = 100_000
+_AUTO_PAIRS = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -190,6 +192,7 @@ def _spectral_direction(name: str, step: str) -> Spectral:
 def lbfgs(
     *,
     memory: int = 10,
+    rescale: bool = True,
     line_search: LineSearch | None = None,
     preconditioner: Preconditioner | None = None,
 ) -> Method:
@@ -197,10 +200,12 @@ def lbfgs(
 
     Args:
         memory: How many pairs (s, y) to keep; each takes two vectors.
+        rescale: Without a `preconditioner`, learn a diagonal initial matrix from the recent
+            steps. It takes two more vectors.
         line_search: By default `weak_wolfe()`.
         preconditioner: The initial inverse Hessian up to a factor, as in `conjugate_gradient`.
     """
-    direction = LBFGS(check_count("memory", memory, 1))
+    direction = LBFGS(check_count("memory", memory, 1), bool(rescale) and preconditioner is None)
     return Method(direction, line_search or weak_wolfe(), preconditioner)
 
 
@@ -248,4 +253,7 @@ def look_up(method: Any) -> Method | None:
 
 def choose(like: Vector) -> Method:
     """What "auto" means for parameters like these."""
-    return bfgs() if vectors.size(like) <= _AUTO_MAX_DENSE else dai_liao()
+    size = vectors.size(like)
+    if size <= _AUTO_MAX_DENSE:
+        return bfgs()
+    return lbfgs(memory=_AUTO_PAIRS) if size <= _AUTO_MAX_LIMITED else dai_liao()

@@ -15,6 +15,7 @@ from jaxcg import _methods, _minibatch
 from jaxcg import _vectors as vectors
 from jaxcg._checks import check_range
 from jaxcg._directions.conjugate import ConjugateGradient
+from jaxcg._directions.either import Either
 from jaxcg._directions.lbfgs import LBFGS
 from jaxcg._fingerprint import fingerprint
 from jaxcg._initial import blank_state
@@ -75,13 +76,18 @@ class _Options:
     preconditioner: str | None
 
     def choose(self, like: Vector) -> Method:
-        return self.method or (
-            _methods.dai_liao() if self.preconditioner == "rms" else _methods.choose(like)
-        )
+        if self.method is not None:
+            return self.method
+        fixed, conjugate = _methods.choose(like), _methods.dai_liao()
+        if self.preconditioner == "rms" or fixed == conjugate:
+            return conjugate
+        batches = _methods.dai_liao(rescale=False)
+        return Method(Either(fixed.direction, batches.direction), fixed.line_search)
 
 
 def _takes_rms(method: Method) -> bool:
-    return isinstance(method.direction, ConjugateGradient | LBFGS) and not method.preconditioner
+    takers = ConjugateGradient | LBFGS | Either
+    return isinstance(method.direction, takers) and not method.preconditioner
 
 
 def as_optax(
@@ -98,7 +104,7 @@ def as_optax(
     When the loss or its data differ from the last call's, the step is a minibatch step.
 
     Args:
-        method: As in `minimize`.
+        method: As in `minimize`, but on minibatch steps "auto" is Dai–Liao at any size.
         gtol: The status is CONVERGED while max|g| is at most this; by default as in
             `minimize`. Steps go on until rounding stops them, and are zero from then on.
         batch_fraction: The part of the step found on a minibatch that is taken, in (0, 1].
@@ -263,6 +269,7 @@ def _step(
         _NO_LIMITS,
         same_loss=False,
         preconditioned=scaled,
+        minibatch=new_loss,
     )
     shapes = Evaluation(last.fun, None, None)
     blank = blank_state(method.direction, method.line_search, x, shapes)._replace(

@@ -81,6 +81,18 @@ def multiply(weights: Vector, vector: Vector) -> Vector:
     return tuple(w.astype(v.dtype) * v for w, v in zip(weights, vector, strict=True))
 
 
+def entrywise(function: Callable[..., Array], *vectors: Vector) -> Vector:
+    """Apply a real function to each real unknown, so to both parts of a complex entry."""
+
+    def apply(*blocks: Array) -> Array:
+        real = function(*(block.real for block in blocks))
+        if not jnp.iscomplexobj(blocks[0]):
+            return real
+        return jax.lax.complex(real, function(*(block.imag for block in blocks)))
+
+    return tuple(map(apply, *vectors))
+
+
 def select(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:
     """`where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)

@@ -71,14 +71,24 @@ BETA = {
 }
 
 
-def two_loop(g, pairs):
+def learned_diagonal(pairs):
+    """L-BFGS's initial matrix after these pairs, up to a factor."""
+    ages = np.arange(len(pairs))
+    decays = 1 - 1 / np.maximum(10, 0.15 * ages)
+    weights = [np.prod(decays[age + 1 :]) / (s @ y) for age, (s, y) in enumerate(pairs)]
+    steps, changes = np.tensordot(weights, np.square(pairs), 1)
+    floor = (12 / (len(pairs) + 6)) ** 4
+    return (steps / steps.mean() + floor) ** 0.25 / (changes / changes.mean() + floor) ** 0.5
+
+
+def two_loop(g, pairs, diagonal=1):
     """L-BFGS's direction by Nocedal's recursion."""
     q, weights = -g, []
     for s, y in reversed(pairs):
         weights.append(s @ q / (s @ y))
         q = q - weights[-1] * y
     s, y = pairs[-1]
-    q = q * (s @ y) / (y @ y)
+    q = diagonal * q * (s @ y) / (y @ (diagonal * y))
     for (s, y), weight in zip(pairs, reversed(weights), strict=True):
         q = q + (weight - y @ q / (s @ y)) * s
     return q

@@ -45,6 +45,7 @@ def optax_case(make):
 CASES = {
     **{method: functools.partial(solver_case, method) for method in KINDS},
     "as_optax": functools.partial(optax_case, lambda: jaxcg.as_optax("dai-liao")),
+    "as_optax auto": functools.partial(optax_case, jaxcg.as_optax),
     "scale_by_cg": functools.partial(
         optax_case, lambda: optax.chain(jaxcg.scale_by_cg(), optax.scale(-1e-4))
     ),

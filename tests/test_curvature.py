@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcg
+from jaxcg._methods import choose
 from tests.common import START, rosenbrock, steps
 
 WEIGHTS = np.logspace(0, 6, 300)
@@ -120,9 +121,31 @@ def test_rescaling_rescues_badly_scaled_variables():
     assert int(results[0].nit) < 0.7 * int(results[1].nit)
 
 
-@pytest.mark.parametrize(("n", "method"), [(200, "bfgs"), (201, "dai-liao")])
-def test_auto(n, method):
+def test_lbfgs_learns_the_scales_of_its_unknowns():
+    learning, plain = (
+        jaxcg.minimize(stiff, np.zeros(300), method=jaxcg.lbfgs(rescale=flag), maxiter=1000)
+        for flag in (True, False)
+    )
+    assert learning.success
+    assert int(learning.nit) < 0.4 * int(plain.nit)
+
+
+@pytest.mark.parametrize(
+    ("n", "method"),
+    [
+        (200, jaxcg.bfgs()),
+        (201, jaxcg.lbfgs(memory=20)),
+        (100_000, jaxcg.lbfgs(memory=20)),
+        (100_001, jaxcg.dai_liao()),
+    ],
+)
+def test_the_table_of_auto(n, method):
+    assert choose((jnp.zeros(n),)) == method
+
+
+def test_auto_runs_what_the_table_says():
     auto, named = (
-        jaxcg.minimize(convex, np.ones(n), method=m, maxiter=8) for m in ("auto", method)
+        jaxcg.minimize(convex, np.ones(201), method=method, maxiter=25)
+        for method in ("auto", jaxcg.lbfgs(memory=20))
     )
     np.testing.assert_array_equal(auto.x, named.x)

@@ -150,12 +150,13 @@ def test_spectral_direction_along_a_run():
             assert_parallel(following.d, -k.g * (k.s @ k.y) / (k.y @ k.y))
 
 
-@pytest.mark.parametrize("memory", [3, 10])
-def test_lbfgs_is_the_two_loop_recursion(memory):
-    path, _ = walk(jaxcg.lbfgs(memory=memory))
+@pytest.mark.parametrize(("memory", "rescale"), [(3, False), (10, False), (1, True), (10, True)])
+def test_lbfgs_is_the_two_loop_recursion(memory, rescale):
+    path, _ = walk(jaxcg.lbfgs(memory=memory, rescale=rescale))
     pairs = [(k.s, k.y) for k in path]
     for index, k in enumerate(path[1:], 1):
-        assert_parallel(k.d, reference.two_loop(k.g0, pairs[:index][-memory:]))
+        diagonal = reference.learned_diagonal(pairs[:index]) if rescale else 1
+        assert_parallel(k.d, reference.two_loop(k.g0, pairs[:index][-memory:], diagonal))
 
 
 def test_bfgs_is_the_textbook_update():

@@ -45,11 +45,14 @@ def train(opt, loss, params, steps):
     return params, state
 
 
-@pytest.mark.parametrize("method", [*KINDS, "modified-prp", "modified-fr"])
-def test_it_takes_the_solvers_steps_and_compiles_once(method):
+@pytest.mark.parametrize(
+    ("method", "copies"),
+    [*((name, 1) for name in [*KINDS, "modified-prp", "modified-fr"]), ("auto", 1), ("auto", 50)],
+)
+def test_it_takes_the_solvers_steps_and_compiles_once(method, copies):
     opt, solver = jaxcg.as_optax(method), jaxcg.Solver(rosenbrock, method)
-    step = jax.jit(stepper(opt, rosenbrock))
-    x, first, expected = jnp.asarray(START), opt.init(START), solver.init(START)
+    step, x = jax.jit(stepper(opt, rosenbrock)), jnp.asarray(np.tile(START, copies))
+    first, expected = opt.init(x), solver.init(x)
     state = first
     for _ in range(12):
         (x, state), expected = step(x, state), solver.step(expected)
@@ -192,6 +195,21 @@ def test_batch_noise_stays_out_of_the_curvature_and_steps_are_restrained():
     assert np.all(memory.steps[0] != 0)
     assert_allclose(memory.changes[0], curvature * np.asarray(memory.steps[0]), rtol=1e-8)
     assert state.value == np.inf
+
+
+def test_on_minibatches_auto_is_dai_liao():
+    def loss(x, centre):
+        return jnp.sum(np.arange(1.0, 7) * jnp.cosh(x - centre))
+
+    def path(method):
+        opt, x = jaxcg.as_optax(method), jnp.full(6, 2.0)
+        step, state = jax.jit(stepper(opt, loss)), opt.init(x)
+        for centre in 0.1 * np.random.default_rng(0).normal(size=(8, 6)):
+            x, state = step(x, state, centre=centre)
+            yield x
+
+    named = jaxcg.dai_liao(line_search=jaxcg.weak_wolfe())
+    assert_allclose(list(path("auto")), list(path(named)), rtol=1e-7)
 
 
 def test_the_rms_preconditioner_evens_out_scales():

@@ -39,6 +39,7 @@ class Site(NamedTuple):
     preconditioner: LinearMap | None = None
     # False while a preconditioner that comes and goes is the identity.
     preconditioned: Array | bool = True
+    minibatch: Array | bool = False  # whether the loss has changed since the move
     hessian: Callable[[], LinearMap] | None = None
     retry: Array | bool = False  # a search has just failed, so only -g will do
 

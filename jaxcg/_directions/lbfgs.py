@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import _vectors as vectors
+from jaxcg._directions import metric as metrics
 from jaxcg._directions.base import Direction, Move, Proposal, Site
-from jaxcg._vectors import Vector, matmul
+from jaxcg._vectors import LinearMap, Vector, matmul
 
 
 class LBFGSMemory(NamedTuple):
@@ -26,6 +27,7 @@ class LBFGSMemory(NamedTuple):
     projection: Array  # Sᵀg at the last point
     scaling: Array  # γ; zero until a pair is known
     slot: Array  # where the next pair goes
+    metric: metrics.Metric | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,22 +35,28 @@ class LBFGS(Direction):
     """The quasi-Newton direction from the last `pairs` steps."""
 
     pairs: int
+    rescale: bool = False
 
     def init(self, like: Vector) -> LBFGSMemory:
         zero = jnp.zeros((), vectors.scalar_dtype(like))
         ring = tuple(jax.lax.broadcast(block, (self.pairs,)) for block in vectors.zeros_like(like))
         row = jnp.zeros(self.pairs, zero.dtype)
-        return LBFGSMemory(ring, ring, jnp.diag(row), row, zero, jnp.int32(0))
+        metric = metrics.init(like) if self.rescale else None
+        return LBFGSMemory(ring, ring, jnp.diag(row), row, zero, jnp.int32(0), metric)
 
     def propose(self, memory: LBFGSMemory, move: Move, site: Site) -> Proposal:
         y, gradient = move.gradient_change, site.gradient
-        scaling = move.sy / vectors.dot(y, site.precondition(y))
-        usable = ~site.restart & (scaling > 0) & jnp.isfinite(scaling)
-        scaling = jnp.where(usable, scaling, jnp.where(site.restart, 0, memory.scaling))
-        unit = jnp.where(usable, jax.lax.rsqrt(move.sy), 0)
+        usable = ~site.restart & _is_positive(move.sy / vectors.dot(y, y))
+        unit, zeros = jax.lax.rsqrt(move.sy), vectors.zeros_like(y)
+        step = vectors.select(usable, vectors.scale(unit * move.step, move.direction), zeros)
+        change = vectors.select(usable, vectors.scale(unit, y), zeros)
         slot = jnp.where(site.restart, 0, memory.slot)
-        steps = _store(memory.steps, slot, usable, vectors.scale(unit * move.step, move.direction))
-        changes = _store(memory.changes, slot, usable, vectors.scale(unit, y))
+        steps, changes = _store(memory.steps, slot, step), _store(memory.changes, slot, change)
+
+        initial, metric = _initial_matrix(memory.metric, step, change, site)
+        scaling = move.sy / vectors.dot(y, initial(y))
+        last_scaling = jnp.where(site.restart, 0, memory.scaling)
+        scaling = jnp.where(usable & _is_positive(scaling), scaling, last_scaling)
 
         projection = _project(steps, gradient)
         overlaps = projection - memory.projection if site.same_loss else _project(steps, y)
@@ -58,19 +66,35 @@ class LBFGS(Direction):
         inverse = jnp.where(usable & new[None, :], column[:, None], inverse)
 
         first = matmul(inverse, projection)
-        middle = site.precondition(vectors.subtract(_combine(first, changes), gradient))
+        middle = initial(vectors.subtract(_combine(first, changes), gradient))
         middle = vectors.scale(jnp.where(scaling > 0, scaling, 1), middle)
         second = matmul(first + _project(changes, middle), inverse)
         direction = vectors.subtract(middle, _combine(second, steps))
 
         slot = jnp.where(usable, (slot + 1) % self.pairs, slot)
-        memory = LBFGSMemory(steps, changes, inverse, projection, scaling, slot)
+        memory = LBFGSMemory(steps, changes, inverse, projection, scaling, slot, metric)
         return Proposal(direction, vectors.dot(gradient, direction), usable, memory)
 
 
-def _store(ring: Vector, slot: Array, usable: Array, vector: Vector) -> Vector:
+def _is_positive(number: Array) -> Array:
+    return (number > 0) & jnp.isfinite(number)
+
+
+def _initial_matrix(
+    metric: metrics.Metric | None, step: Vector, change: Vector, site: Site
+) -> tuple[LinearMap, metrics.Metric | None]:
+    """The preconditioner while there is one, and else the learned diagonal."""
+    preconditioned = site.preconditioner is not None and site.preconditioned
+    if metric is None or preconditioned is True:
+        return site.precondition, metric
+    metric = metrics.update(metric, step, change, site.restart | preconditioned)
+    learned = metrics.inverse_hessian(metric)
+    return lambda vector: learned(site.precondition(vector)), metric
+
+
+def _store(ring: Vector, slot: Array, vector: Vector) -> Vector:
     return tuple(
-        jax.lax.dynamic_update_index_in_dim(rows, jnp.where(usable, block, 0), slot, 0)
+        jax.lax.dynamic_update_index_in_dim(rows, block, slot, 0)
         for rows, block in zip(ring, vector, strict=True)
     )
 
