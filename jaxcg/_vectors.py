@@ -106,7 +106,7 @@ def once(flag: Array) -> Array:
     return jnp.sqrt(flag.astype(jnp.float32)) > 0
 
 
-def _to_real(vector: Vector) -> Vector:
+def to_real(vector: Vector) -> Vector:
     """The same vector in real blocks of one dtype, for linear algebra."""
     dtype = scalar_dtype(vector)
     return tuple(
@@ -115,7 +115,7 @@ def _to_real(vector: Vector) -> Vector:
 
 
 def _from_real(real: Vector, like: Vector) -> Vector:
-    """The inverse of `_to_real`."""
+    """The inverse of `to_real`."""
     return tuple(
         (jax.lax.complex(r[0], r[1]) if jnp.iscomplexobj(b) else r).astype(b.dtype)
         for r, b in zip(real, like, strict=True)
@@ -124,12 +124,12 @@ def _from_real(real: Vector, like: Vector) -> Vector:
 
 def ravel(vector: Vector) -> Array:
     """The vector as one flat real array, for dense matrices."""
-    return jnp.concatenate([_whole(block).ravel() for block in _to_real(vector)])
+    return jnp.concatenate([_whole(block).ravel() for block in to_real(vector)])
 
 
 def unravel(flat: Array, like: Vector) -> Vector:
     """The inverse of `ravel`."""
-    blocks = _to_real(like)
+    blocks = to_real(like)
     pieces = jnp.split(flat, np.cumsum([block.size for block in blocks])[:-1])
     shaped = (piece.reshape(block.shape) for piece, block in zip(pieces, blocks, strict=True))
     return tuple(map(_sharded_like, _from_real(tuple(shaped), like), like))

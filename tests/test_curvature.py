@@ -121,6 +121,18 @@ def test_rescaling_rescues_badly_scaled_variables():
     assert int(results[0].nit) < 0.7 * int(results[1].nit)
 
 
+@pytest.mark.parametrize("method", ["dai-liao", "lbfgs"])
+def test_the_two_parts_of_a_complex_unknown_are_rescaled_apart(method):
+    units = np.logspace(-3, 3, 6)
+
+    def fun(z):
+        return convex(jnp.concatenate([z.real, z.imag]) * units)
+
+    x0 = np.linspace(1, 2, 6) / units
+    result = jaxcg.minimize(fun, x0[:3] + 1j * x0[3:], method=method, maxiter=300)
+    assert result.success
+
+
 def test_lbfgs_learns_the_scales_of_its_unknowns():
     learning, plain = (
         jaxcg.minimize(stiff, np.zeros(300), method=jaxcg.lbfgs(rescale=flag), maxiter=1000)

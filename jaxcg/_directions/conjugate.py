@@ -92,7 +92,7 @@ class ConjugateGradient(Direction):
 
 def _rescaled(precondition: LinearMap, diagonal: Vector, vector: Vector) -> Vector:
     """One of the two is the identity."""
-    return vectors.multiply(diagonal, precondition(vector))
+    return vectors.entrywise(jnp.multiply, diagonal, precondition(vector))
 
 
 def _products(

@@ -28,8 +28,8 @@ class Rescaling(NamedTuple):
 
 
 def init(like: Vector) -> Rescaling:
-    zeros = vectors.zeros_like(tuple(block.real for block in like))
-    return Rescaling(tuple(block + 1 for block in zeros), zeros, zeros, jnp.int32(0))
+    zeros = vectors.zeros_like(like)
+    return Rescaling(vectors.entrywise(lambda zero: zero + 1, zeros), zeros, zeros, jnp.int32(0))
 
 
 def update(state: Rescaling, move: Move, restart: Array) -> tuple[Rescaling, Array]:
@@ -50,18 +50,21 @@ def update(state: Rescaling, move: Move, restart: Array) -> tuple[Rescaling, Arr
 
 
 def _accumulate(sums: Vector, usable: Array, weight: Array, vector: Vector) -> Vector:
-    squares = tuple(jnp.real(jnp.conj(block) * block) for block in vector)
+    squares = vectors.entrywise(jnp.square, vector)
     return vectors.select(usable, vectors.add(sums, weight, squares), sums)
 
 
 def _diagonal(step_squares: Vector, change_squares: Vector) -> Vector:
+    def curvature(s: Array, y: Array) -> Array:
+        ratio = jnp.sqrt(y / s)
+        return jnp.where(jnp.isfinite(ratio), ratio, 0)
+
+    curvatures = vectors.entrywise(curvature, step_squares, change_squares)
     # The least entry is 1, so descent bounds in the scaled norm hold in the plain one too.
-    ratios = (jnp.sqrt(y / s) for s, y in zip(step_squares, change_squares, strict=True))
-    curvatures = tuple(jnp.where(jnp.isfinite(ratio), ratio, 0) for ratio in ratios)
-    largest = vectors.max_norm(curvatures)
-    return tuple(
-        jnp.where(
-            c > 0, jnp.minimum(largest.astype(c.dtype) / c, jnp.finfo(c.dtype).max ** 0.125), 1
-        )
-        for c in curvatures
-    )
+    largest = vectors.max_norm(vectors.to_real(curvatures))
+
+    def weigh(c: Array) -> Array:
+        weight = jnp.minimum(largest.astype(c.dtype) / c, jnp.finfo(c.dtype).max ** 0.125)
+        return jnp.where(c > 0, weight, 1)
+
+    return vectors.entrywise(weigh, curvatures)
