@@ -109,12 +109,13 @@ def train_on_batches(optimiser, params, data, batches):
 
 
 def minibatch(seeds):
-    steepest = jaxcg.conjugate_gradient(lambda _: 0.0, line_search=jaxcg.improved_wolfe())
+    steepest = jaxcg.conjugate_gradient(lambda _: 0.0, line_search=jaxcg.weak_wolfe())
     optimisers = {
         "as_optax()": jaxcg.as_optax(),
         "the same with β = 0": jaxcg.as_optax(steepest),
         "as_optax(preconditioner=None)": jaxcg.as_optax(preconditioner=None),
         "the same with β = 0 ": jaxcg.as_optax(steepest, preconditioner=None),
+        'as_optax("lbfgs")': jaxcg.as_optax("lbfgs"),
         "optax.lbfgs": optax.lbfgs(),
         **{f"Adam, {rate}": optax.adam(rate) for rate in LEARNING_RATES},
     }
@@ -136,10 +137,8 @@ def minibatch(seeds):
 
 
 def main():
-    methods = {"auto": "auto", "lbfgs": "lbfgs"}
-    methods["lbfgs, 50 pairs, backtracking"] = jaxcg.lbfgs(
-        memory=50, line_search=jaxcg.backtracking(memory=0)
-    )
+    methods = {"auto": "auto", "dai-liao": "dai-liao", "lbfgs": "lbfgs"}
+    methods["lbfgs, 50 pairs"] = jaxcg.lbfgs(memory=50)
     decayed = functools.partial(models.digits_task, decay=1e-4)
     parts = {
         "digits": lambda: full_batch("Digits", models.digits_task, methods, 3),
