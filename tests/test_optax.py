@@ -212,6 +212,23 @@ def test_on_minibatches_auto_is_dai_liao():
     assert_allclose(list(path("auto")), list(path(named)), rtol=1e-7)
 
 
+def test_auto_keeps_mixed_dtypes_and_matrices_under_vmap(lenient):
+    def loss(p):
+        return sum(
+            jnp.sum(jnp.cosh(jnp.abs(leaf - 0.5).astype(float))) for leaf in jax.tree.leaves(p)
+        )
+
+    def fit(start):
+        dtypes = ["bfloat16", "float32", "complex64"]
+        params = [jnp.full((9, 8), start, dtype) for dtype in dtypes]
+        opt = jaxcg.as_optax()
+        step = stepper(opt, loss)
+        return jax.lax.fori_loop(0, 12, lambda _, pair: step(*pair), (params, opt.init(params)))[0]
+
+    for leaf in jax.vmap(fit)(jnp.array([-1.0, 2.0])):
+        assert_allclose(leaf.astype(complex), 0.5, atol=0.02)
+
+
 def test_the_rms_preconditioner_evens_out_scales():
     def loss(x):
         return jnp.sum(np.logspace(0, 2, 40) * x**2)

@@ -28,12 +28,12 @@ class Either(Direction):
         return EitherMemory(self.fixed.init(like), self.batches.init(like))
 
     def propose(self, memory: EitherMemory, move: Move, site: Site) -> Proposal:
-        # Both are computed, since a branch would copy the memory that it leaves alone.
-        fixed = self.fixed.propose(memory.fixed, move, site._replace(preconditioner=None))
         batches = self.batches.propose(memory.batches, move, site)
-        return Proposal(
-            vectors.select(site.minibatch, batches.direction, fixed.direction),
-            jnp.where(site.minibatch, batches.slope, fixed.slope),
-            jnp.where(site.minibatch, batches.natural, fixed.natural),
-            EitherMemory(fixed.memory, batches.memory),
+
+        def propose_fixed(other: Proposal) -> Proposal:
+            return self.fixed.propose(other.memory, move, site._replace(preconditioner=None))
+
+        chosen = vectors.update_if(
+            jnp.logical_not(site.minibatch), propose_fixed, batches._replace(memory=memory.fixed)
         )
+        return chosen._replace(memory=EitherMemory(chosen.memory, batches.memory))

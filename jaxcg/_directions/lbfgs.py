@@ -6,6 +6,7 @@ and the oldest takes away a row, so nothing is ever solved, and pairs can lie in
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ from jaxcg import _vectors as vectors
 from jaxcg._directions import metric as metrics
 from jaxcg._directions.base import Direction, Move, Proposal, Site
 from jaxcg._vectors import LinearMap, Vector, matmul
+
+_Pair = tuple[Vector, Vector]
 
 
 class LBFGSMemory(NamedTuple):
@@ -51,7 +54,7 @@ class LBFGS(Direction):
         step = vectors.select(usable, vectors.scale(unit * move.step, move.direction), zeros)
         change = vectors.select(usable, vectors.scale(unit, y), zeros)
         slot = jnp.where(site.restart, 0, memory.slot)
-        steps, changes = _store(memory.steps, slot, step), _store(memory.changes, slot, change)
+        steps, changes = _store((memory.steps, memory.changes), slot, usable, (step, change))
 
         initial, metric = _initial_matrix(memory.metric, step, change, site)
         scaling = move.sy / vectors.dot(y, initial(y))
@@ -92,11 +95,18 @@ def _initial_matrix(
     return lambda vector: learned(site.precondition(vector)), metric
 
 
-def _store(ring: Vector, slot: Array, vector: Vector) -> Vector:
-    return tuple(
-        jax.lax.dynamic_update_index_in_dim(rows, block, slot, 0)
-        for rows, block in zip(ring, vector, strict=True)
-    )
+def _store(rings: _Pair, slot: Array, usable: Array, pair: _Pair) -> _Pair:
+    """The rings with the pair in `slot`. What an unusable pair leaves there is never used."""
+
+    def write(rings: _Pair) -> _Pair:
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0)
+        return jax.tree.map(put, rings, pair)
+
+    if all(block.ndim <= 1 for block in pair[0]):
+        return write(rings)
+    # The products flatten a ring of matrices, and XLA would fuse the write with that reshape
+    # and copy the whole ring. Control flow between them prevents it.
+    return vectors.update_if(usable, write, rings)
 
 
 def _project(ring: Vector, vector: Vector) -> Array:
