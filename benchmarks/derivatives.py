@@ -60,10 +60,11 @@ def race(n):
     signal, rows = noisy(n), []
     exact = gradient_of(lambda s: ours(s, 1e-12).x)(signal)
     ways = {"jaxcg": lambda s: ours(s).x, "JAXopt": with_jaxopt, "Optimistix": with_optimistix}
-    for name, solve in ways.items():
-        compiled, _ = compile_timed(gradient_of(solve), signal)
-        gradient, seconds = best_time(compiled, signal, budget=1, least=3)
-        error = np.linalg.norm(gradient - exact) / np.linalg.norm(exact)
+    programs = [compile_timed(gradient_of(solve), signal)[0] for solve in ways.values()]
+    # In turns, so that a slow spell of the machine falls on all alike.
+    rounds = [[best_time(program, signal)[1] for program in programs] for _ in range(10)]
+    for name, program, seconds in zip(ways, programs, np.min(rounds, axis=0), strict=True):
+        error = np.linalg.norm(program(signal) - exact) / np.linalg.norm(exact)
         rows.append([f"{n:,}", name, f"{error:.0e}", 1e3 * seconds])
     return [[*row, row[-1] / rows[0][-1]] for row in rows]
 

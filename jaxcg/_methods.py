@@ -25,7 +25,8 @@ Preconditioner = Callable[[ArrayTree], ArrayTree]
 
 AUTO = "auto"
 _AUTO_MAX_DENSE = 200
-_AUTO_MAX_LIMITED = 100_000
+# Of one vector. Above this, passes over the pairs cost more than a cheap objective does.
+_AUTO_MAX_BYTES = 2**16
 _AUTO_PAIRS = 20
 
 
@@ -256,4 +257,5 @@ def choose(like: Vector) -> Method:
     size = vectors.size(like)
     if size <= _AUTO_MAX_DENSE:
         return bfgs()
-    return lbfgs(memory=_AUTO_PAIRS) if size <= _AUTO_MAX_LIMITED else dai_liao()
+    small = size * vectors.scalar_dtype(like).itemsize <= _AUTO_MAX_BYTES
+    return lbfgs(memory=_AUTO_PAIRS) if small else dai_liao()

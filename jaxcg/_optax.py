@@ -118,8 +118,8 @@ def as_optax(
         >>> opt, w = jaxcg.as_optax(), jnp.zeros(2)
         >>> value, grad = jax.value_and_grad(loss)(w)
         >>> updates, state = opt.update(grad, opt.init(w), w, value=value, grad=grad, value_fn=loss)
-        >>> print(jnp.allclose(optax.apply_updates(w, updates), 3))
-        True
+        >>> print(optax.apply_updates(w, updates).round(2))
+        [3. 3.]
     """
     chosen = _methods.look_up(method)
     own = None if chosen is None else chosen.preconditioner

@@ -143,16 +143,19 @@ def test_lbfgs_learns_the_scales_of_its_unknowns():
 
 
 @pytest.mark.parametrize(
-    ("n", "method"),
+    ("n", "dtype", "method"),
     [
-        (200, jaxcg.bfgs()),
-        (201, jaxcg.lbfgs(memory=20)),
-        (100_000, jaxcg.lbfgs(memory=20)),
-        (100_001, jaxcg.dai_liao()),
+        (200, "float64", jaxcg.bfgs()),
+        (201, "float64", jaxcg.lbfgs(memory=20)),
+        (8192, "float64", jaxcg.lbfgs(memory=20)),
+        (8193, "float64", jaxcg.dai_liao()),
+        (16_384, "float32", jaxcg.lbfgs(memory=20)),
+        (16_385, "float32", jaxcg.dai_liao()),
+        (16_385, "bfloat16", jaxcg.dai_liao()),
     ],
 )
-def test_the_table_of_auto(n, method):
-    assert choose((jnp.zeros(n),)) == method
+def test_the_table_of_auto(n, dtype, method):
+    assert choose((jnp.zeros(n, dtype),)) == method
 
 
 def test_auto_runs_what_the_table_says():

@@ -152,12 +152,13 @@ def test_a_kink_is_nan():
 
 def test_float32_at_the_rounding_floor(float32):
     def solve(t):
-        result = jaxcg.minimize(lambda x: jnp.sum(jnp.exp(x) - t * x), START, gtol=0)
+        # So many entries that the gradient cannot round to zero in all of them.
+        result = jaxcg.minimize(lambda x: jnp.sum(jnp.exp(x) - t * x), jnp.zeros(40), gtol=0)
         return result.x.mean(), result.status
 
-    derivative, status = jax.grad(solve, has_aux=True)(jnp.linspace(1.1, 7.3, 5))
+    derivative, status = jax.grad(solve, has_aux=True)(jnp.linspace(1.1, 7.3, 40))
     assert status == Status.PRECISION_LIMIT
-    assert_allclose(derivative, 0.2 / np.linspace(1.1, 7.3, 5), rtol=1e-4)
+    assert_allclose(derivative, 1 / (40 * np.linspace(1.1, 7.3, 40)), rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -215,7 +215,7 @@ def test_on_minibatches_auto_is_dai_liao():
 def test_auto_keeps_mixed_dtypes_and_matrices_under_vmap(lenient):
     def loss(p):
         return sum(
-            jnp.sum(jnp.cosh(jnp.abs(leaf - 0.5).astype(float))) for leaf in jax.tree.leaves(p)
+            jnp.sum(jnp.cosh(jnp.abs(leaf - 0.5).astype("float32"))) for leaf in jax.tree.leaves(p)
         )
 
     def fit(start):
