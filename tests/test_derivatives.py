@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import Implicit, Status
-from tests.common import KINDS, START
+from tests.common import KINDS
 
 
 def exponential(x, t):
