@@ -15,6 +15,22 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_check_tracer_leaks", True)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Each method compiles anew, so by default only the formulas are tested on the minor ones."""
+    from tests.common import EVERY, FOUR
+
+    for item in items:
+        if not hasattr(item, "callspec") or item.path.stem in ("test_formulas", "test_resume"):
+            continue
+        main = {"dai-liao", "newton-spectral", "lbfgs", "bfgs"}
+        if item.path.stem == "test_hard_objectives":
+            main |= set(FOUR)
+        given = (item.callspec.params.get(key) for key in ("method", "name"))
+        if any(isinstance(name, str) and name in EVERY.keys() - main for name in given):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture
 def lenient():
     """JAX's default promotion, for code of other libraries and for examples."""

@@ -57,7 +57,10 @@ def test_a_result_never_lies(method, dtype, data, digits, maxiter):
 
 @pytest.mark.parametrize(
     ("method", "cuts"),
-    [*((method, (1, 7)) for method in KINDS), ("dai-liao", range(1, N))],
+    [
+        *((method, (1, 7)) for method in KINDS),
+        pytest.param("dai-liao", range(1, N), marks=pytest.mark.slow),
+    ],
 )
 @seeded
 @given(problem=problems(np.float64))
