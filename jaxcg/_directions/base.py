@@ -43,6 +43,11 @@ class Site(NamedTuple):
     hessian: Callable[[], LinearMap] | None = None
     retry: Array | bool = False  # a search has just failed, so only -g will do
 
+    @property
+    def has_preconditioner(self) -> Array | bool:
+        """Whether one is in force, so that a learned diagonal must stand aside."""
+        return self.preconditioner is not None and self.preconditioned
+
     def precondition(self, vector: Vector) -> Vector:
         return vector if self.preconditioner is None else self.preconditioner(vector)
 

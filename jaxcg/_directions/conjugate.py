@@ -45,7 +45,7 @@ class ConjugateGradient(Direction):
 
     def propose(self, memory: ConjugateMemory, move: Move, site: Site) -> Proposal:
         restart, scaling = site.restart, memory.rescaling
-        preconditioned = site.preconditioner is not None and site.preconditioned
+        preconditioned = site.has_preconditioner
         if scaling is not None and preconditioned is not True:
             scaling, refreshed = rescaling.update(scaling, move, site.restart | preconditioned)
             site = site._replace(

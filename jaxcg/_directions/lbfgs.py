@@ -87,7 +87,7 @@ def _initial_matrix(
     metric: metrics.Metric | None, step: Vector, change: Vector, site: Site
 ) -> tuple[LinearMap, metrics.Metric | None]:
     """The preconditioner while there is one, and else the learned diagonal."""
-    preconditioned = site.preconditioner is not None and site.preconditioned
+    preconditioned = site.has_preconditioner
     if metric is None or preconditioned is True:
         return site.precondition, metric
     metric = metrics.update(metric, step, change, site.restart | preconditioned)
