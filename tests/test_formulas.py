@@ -13,6 +13,7 @@ from scipy.optimize import rosen, rosen_der, rosen_hess
 
 import jaxcg
 from jaxcg import published
+from jaxcg._directions import metric
 from jaxcg._methods import look_up
 from tests import reference
 from tests.common import START, rosenbrock
@@ -157,6 +158,18 @@ def test_lbfgs_is_the_two_loop_recursion(memory, rescale):
     for index, k in enumerate(path[1:], 1):
         diagonal = reference.learned_diagonal(pairs[:index]) if rescale else 1
         assert_parallel(k.d, reference.two_loop(k.g0, pairs[:index][-memory:], diagonal))
+
+
+def test_the_learned_diagonal_after_many_pairs():
+    """Its span grows only after 67 pairs, which the runs above do not reach."""
+    rng = np.random.default_rng(0)
+    steps = rng.normal(size=(200, 6))
+    pairs = list(zip(steps, steps * rng.uniform(1, 100, steps.shape), strict=True))
+    state, update = metric.init((jnp.zeros(6),)), jax.jit(metric.update)
+    for s, y in pairs:
+        state = update(state, (s / np.sqrt(s @ y),), (y / np.sqrt(s @ y),), False)
+    (diagonal,) = metric.inverse_hessian(state)((jnp.ones(6),))
+    assert_allclose(diagonal, reference.learned_diagonal(pairs), rtol=1e-10)
 
 
 def test_bfgs_is_the_textbook_update():
