@@ -4,11 +4,13 @@ import importlib
 from types import ModuleType
 
 from jaxcg import problems, published
-from jaxcg._batch import Batch, Minimum
 from jaxcg._compare import Comparison, compare
-from jaxcg._directions.beta import Products
-from jaxcg._linear_solve import Implicit
-from jaxcg._methods import (
+from jaxcg._derivatives.linear_solve import Implicit
+from jaxcg._loop.result import Result
+from jaxcg._loop.state import History, State
+from jaxcg._loop.status import Status
+from jaxcg._methods.directions.beta import Products
+from jaxcg._methods.factories import (
     Method,
     bfgs,
     conjugate_gradient,
@@ -19,17 +21,15 @@ from jaxcg._methods import (
     newton_spectral,
     spectral,
 )
-from jaxcg._multistart import multistart
-from jaxcg._optax import as_optax
-from jaxcg._result import Result
-from jaxcg._scale_by_cg import scale_by_cg
-from jaxcg._scipy import as_scipy
-from jaxcg._searches.backtracking import backtracking
-from jaxcg._searches.wolfe import improved_wolfe, strong_wolfe, weak_wolfe
-from jaxcg._solver import Solver, minimize
-from jaxcg._starts import starts_in_box
-from jaxcg._state import History, State
-from jaxcg._status import Status
+from jaxcg._methods.searches.backtracking import backtracking
+from jaxcg._methods.searches.wolfe import improved_wolfe, strong_wolfe, weak_wolfe
+from jaxcg._multistart.batch import Batch, Minimum
+from jaxcg._multistart.multistart import multistart
+from jaxcg._multistart.starts import starts_in_box
+from jaxcg._optax.optimiser import as_optax
+from jaxcg._optax.scale_by_cg import scale_by_cg
+from jaxcg._scipy.method import as_scipy
+from jaxcg._solve.solver import Solver, minimize
 
 __all__ = [
     "Batch",

@@ -6,14 +6,15 @@ from collections.abc import Sequence
 
 import jax
 
-from jaxcg import _methods, compare, problems
+from jaxcg import compare, problems
+from jaxcg._methods import factories
 
 _METHODS = ["dai-liao", "newton-spectral", "modified-prp", "modified-fr"]
 _SHOWCASE = [("wood", None), ("kowalik_osborne", None), ("extended_rosenbrock", 100_000)]
 
 
 def _parser() -> argparse.ArgumentParser:
-    lists = {"methods": [_methods.AUTO, *_methods.FACTORIES], "problems": problems.names()}
+    lists = {"methods": [factories.AUTO, *factories.FACTORIES], "problems": problems.names()}
     parser = argparse.ArgumentParser(
         prog="python -m jaxcg",
         description="Solve test problems and print a table. Times leave out compilation.",
@@ -44,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         try:
             chosen = [problems.get(name, n) for name, n in wanted]
             for method in options.methods:
-                _methods.look_up(method)
+                factories.look_up(method)
             print(compare(options.methods, chosen, gtol=options.gtol, maxiter=options.maxiter))
         except ValueError as error:
             parser.error(str(error))

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxcg import problems as catalogue
 from jaxcg._checks import check_choice
-from jaxcg._methods import Method
-from jaxcg._result import Result
-from jaxcg._solver import minimize
-from jaxcg._status import Status
+from jaxcg._loop.result import Result
+from jaxcg._loop.status import Status
+from jaxcg._methods.factories import Method
+from jaxcg._solve.solver import minimize
 
 
 class Run(NamedTuple):

@@ -6,18 +6,18 @@ rule is not part of its method: pass the one given here to `minimize`.
 
 import dataclasses
 
-from jaxcg import _methods
-from jaxcg._directions.newton import NewtonSpectral
-from jaxcg._methods import Method
-from jaxcg._searches.backtracking import backtracking
-from jaxcg._searches.wolfe import improved_wolfe, strong_wolfe, weak_wolfe
+from jaxcg._methods import factories
+from jaxcg._methods.directions.newton import NewtonSpectral
+from jaxcg._methods.factories import Method
+from jaxcg._methods.searches.backtracking import backtracking
+from jaxcg._methods.searches.wolfe import improved_wolfe, strong_wolfe, weak_wolfe
 
 __all__ = ["dai_liao", "modified_fr", "modified_prp", "newton_spectral"]
 
 
 def dai_liao() -> Method:
     """Ni, Liu and Chen (2024). They stop at `gtol=1e-6, maxiter=200_000`."""
-    return _methods.dai_liao(rescale=False, line_search=improved_wolfe(rounding_slack=False))
+    return factories.dai_liao(rescale=False, line_search=improved_wolfe(rounding_slack=False))
 
 
 def newton_spectral(*, memory: int = 10, spectral_step: str = "short") -> Method:
@@ -28,7 +28,7 @@ def newton_spectral(*, memory: int = 10, spectral_step: str = "short") -> Method
         spectral_step: "short" or "long"; the paper gives both and does not say which it used.
     """
     search = backtracking(memory=memory, slope_rtol=0.4, shrink=0.55, rounding_slack=False)
-    direction = _methods.newton_spectral(
+    direction = factories.newton_spectral(
         adaptive=False, convexify=False, hessian="dense", spectral_step=spectral_step
     ).direction
     assert isinstance(direction, NewtonSpectral)
@@ -38,7 +38,7 @@ def newton_spectral(*, memory: int = 10, spectral_step: str = "short") -> Method
 
 def modified_prp() -> Method:
     """Li and Yuan (2016). They stop at `gtol=1e-5, maxiter=10_000`."""
-    return _methods.modified_prp(line_search=weak_wolfe(curv_rtol=0.1, rounding_slack=False))
+    return factories.modified_prp(line_search=weak_wolfe(curv_rtol=0.1, rounding_slack=False))
 
 
 def modified_fr(*, threshold: float = 0.005) -> Method:
@@ -47,4 +47,6 @@ def modified_fr(*, threshold: float = 0.005) -> Method:
     Args:
         threshold: u; their table has 0.005 and 0.25.
     """
-    return _methods.modified_fr(threshold=threshold, line_search=strong_wolfe(rounding_slack=False))
+    return factories.modified_fr(
+        threshold=threshold, line_search=strong_wolfe(rounding_slack=False)
+    )

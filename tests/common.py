@@ -2,13 +2,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg import _methods, published
+from jaxcg import published
+from jaxcg._methods import factories
 
 FOUR = ["dai-liao", "newton-spectral", "modified-prp", "modified-fr"]
 # One method for each kind of direction; other CG rules differ only in a scalar.
 KINDS = ["dai-liao", "newton-spectral", "lbfgs", "bfgs", "spectral"]
 PUBLISHED = {f"published.{name}": getattr(published, name)() for name in published.__all__}
-NAMED = list(_methods.FACTORIES)
+NAMED = list(factories.FACTORIES)
 EVERY = {name: name for name in NAMED} | PUBLISHED
 
 

@@ -1,0 +1,1 @@
+"""Arithmetic on the solver's vectors and matrices."""

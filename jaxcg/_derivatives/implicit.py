@@ -1,0 +1,189 @@
+"""Derivatives of a finished solve, by the implicit function theorem.
+
+At a solution g(x, θ) = 0, so H·ẋ = -∂g/∂θ·θ̇. Each output is passed through an identity whose
+`custom_jvp` says so; the rules call those identities again, which gives every higher order.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxcg._arrays import vectors
+from jaxcg._arrays.vectors import Vector
+from jaxcg._derivatives.linear_solve import Implicit, solve_hessian
+from jaxcg._loop.result import Result
+from jaxcg._loop.status import Status
+from jaxcg._objective.objective import TracedObjective, explained
+from jaxcg._objective.tracing import Operands, Program
+
+_ADVICE = (
+    "Differentiating through a solve needs second derivatives of `fun`, which JAX cannot take. "
+    "Give the offending part a `jax.custom_jvp`. If only the optimal value matters, solve with "
+    "`jax.lax.stop_gradient(args)` and differentiate `fun(result.x, *args)`."
+)
+
+
+class _Solved(NamedTuple):
+    """A solve's end, with no derivative of its own."""
+
+    x: Vector
+    gradient: Vector
+    fun: Array
+    status: Array
+    initial_norm: Array
+
+
+def attach(
+    program: Program, options: Implicit, operands: Operands, result: Result, initial_norm: Array
+) -> Result:
+    """The same result, with `x`, `fun` and `aux` differentiable in `operands`."""
+    layout = program.layout
+    x, gradient = layout.pack(result.x), layout.pack_gradient(result.jac)
+    solved = _Solved(x, gradient, result.fun, result.status, initial_norm)
+    x = _solution(program, options, solved, operands)
+    aux, structure = jax.tree.flatten(result.aux)
+    if floating := _floating(aux):
+        attached = iter(_aux(program, floating, x, operands))
+        aux = [next(attached) if _floating([leaf]) else leaf for leaf in aux]
+    return dataclasses.replace(
+        result,
+        x=layout.unpack(x),
+        fun=_value(program, options, solved, operands),
+        aux=jax.tree.unflatten(structure, aux),
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solution(program: Program, options: Implicit, solved: _Solved, operands: Operands) -> Vector:
+    return solved.x
+
+
+@functools.partial(_solution.defjvp, symbolic_zeros=True)
+def _solution_jvp(program: Program, options: Implicit, primals: Any, tangents: Any) -> Any:
+    solved, operands = primals
+    x, objective = _solution(program, options, solved, operands), TracedObjective(program, operands)
+    with explained(_ADVICE):
+        drift = _push(
+            objective,
+            lambda operands: TracedObjective(program, operands).evaluate(x).gradient,
+            operands,
+            tangents[1],
+        )
+        hessian = objective.hessian(x)
+    shift = solve_hessian(options, hessian, objective.preconditioner, drift)
+    doubt = _doubt(objective, options, solved, tangents[1])
+    return x, tuple(
+        doubt.astype(b.dtype) - a.astype(b.dtype) for a, b in zip(shift, x, strict=True)
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _value(program: Program, options: Implicit, solved: _Solved, operands: Operands) -> Array:
+    return solved.fun
+
+
+@functools.partial(_value.defjvp, symbolic_zeros=True)
+def _value_jvp(program: Program, options: Implicit, primals: Any, tangents: Any) -> Any:
+    solved, operands = primals
+    x, objective = _solution(program, options, solved, operands), TracedObjective(program, operands)
+    # The gradient in x is zero, so the motion of x drops out, and the linear solve with it.
+    with explained(_ADVICE):
+        change = _push(
+            objective, lambda moved: TracedObjective(program, moved).value(x), operands, tangents[1]
+        )
+        doubt = _doubt(objective, options, solved, tangents[1])
+    dtype = solved.fun.dtype
+    return _value(program, options, solved, operands), change.astype(dtype) + doubt.astype(dtype)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _aux(program: Program, aux: list[Array], x: Vector, operands: Operands) -> list[Array]:
+    return aux
+
+
+@functools.partial(_aux.defjvp, symbolic_zeros=True)
+def _aux_jvp(program: Program, primals: Any, tangents: Any) -> Any:
+    aux, x, operands = primals
+
+    def evaluate(inputs: tuple[Any, ...]) -> list[Array]:
+        outputs = TracedObjective(program, inputs[len(x) :]).outputs(inputs[: len(x)])
+        return _floating(jax.tree.leaves(outputs.aux))
+
+    objective = TracedObjective(program, operands)
+    change = _push(objective, evaluate, x + operands, tangents[1] + tangents[2])
+    return _aux(program, aux, x, operands), change
+
+
+def _floating(leaves: list[Any]) -> list[Array]:
+    return [leaf for leaf in leaves if jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)]
+
+
+def _push(
+    objective: TracedObjective,
+    function: Callable[[tuple[Any, ...]], Any],
+    inputs: tuple[Any, ...],
+    tangents: tuple[Any, ...],
+) -> Any:
+    """The change in `function` for these tangents; inputs that do not move cost nothing."""
+    moving = _moving(inputs, tangents)
+
+    def of_moving(moved: dict[int, Any]) -> Any:
+        return function(tuple(moved.get(index, fixed) for index, fixed in enumerate(inputs)))
+
+    return objective.linearise(of_moving, {index: inputs[index] for index in moving})(moving)
+
+
+def _moving(inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> dict[int, Array]:
+    return {
+        index: tangent
+        for index, tangent in enumerate(tangents)
+        if not isinstance(tangent, SymbolicZero) and _floating([inputs[index]])
+    }
+
+
+def _doubt(
+    objective: TracedObjective, options: Implicit, solved: _Solved, tangents: tuple[Any, ...]
+) -> Array:
+    """A term for a derivative: zero if it can be trusted, and NaN otherwise.
+
+    It is linear in every tangent, so that in reverse mode the NaN reaches each input, even
+    one whose effect on the gradient is structurally zero.
+    """
+    dtype = vectors.scalar_dtype(solved.x)
+    doubt = jnp.zeros((), dtype)
+    if not options.approximate:
+        factor = jnp.where(_is_stationary(objective, solved), doubt, jnp.nan)
+        for tangent in _moving(objective.operands, tangents).values():
+            doubt += factor * jnp.sum(jnp.real(tangent).astype(dtype))
+    return doubt
+
+
+def _is_stationary(objective: TracedObjective, solved: _Solved) -> Array:
+    """Whether the solve ended at a stationary point, as far as rounding allows."""
+    objective = TracedObjective(objective.program, jax.lax.stop_gradient(objective.operands))
+    eps, norm = vectors.coarsest_eps(solved.x), vectors.max_norm(solved.gradient)
+
+    def smooth() -> Array:
+        # At the rounding floor the gradient is explained by a negligible step; at a kink, not.
+        unit = vectors.scale(1 / norm, solved.gradient)
+        length = vectors.dot(unit, unit)
+        step = norm * length / vectors.dot(unit, objective.hessian(solved.x)(unit))
+        gain = (step * norm * length).astype(solved.fun.dtype)
+        near = step <= eps**0.5 * vectors.max_norm(solved.x)
+        return (step >= 0) & (near | (gain <= 100 * eps * jnp.abs(solved.fun)))
+
+    at_floor = solved.status == int(Status.PRECISION_LIMIT)
+    ended_early = (solved.status == int(Status.MAX_ITERATIONS)) | (
+        solved.status == int(Status.STOPPED)
+    )
+    stationary = solved.status == int(Status.CONVERGED)
+    stationary |= (
+        (at_floor | ended_early) & (norm <= 10 * eps * solved.initial_norm) & (norm <= eps**0.5)
+    )
+    return stationary | jax.lax.cond(at_floor, smooth, lambda: jnp.array(False))

@@ -1,0 +1,54 @@
+"""Recording the path of a solve."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._arrays.layout import Layout
+from jaxcg._checks import check_fits
+from jaxcg._loop.state import History, State
+
+
+def entry(state: State, iterates: bool) -> History:
+    """The row for the current point."""
+    x = state.x if iterates else None
+    return History(state.fun, state.gradient_norm, state.cursor.step, state.nfev, state.njev, x)
+
+
+def check_room(row: History, rows: int) -> None:
+    nbytes = rows * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(row))
+    remedy = "Lower `maxiter`, leave out the iterates, or keep what you need in a `callback`."
+    check_fits(f"A `history` of {rows:,} entries", nbytes, remedy)
+
+
+def blank(row: History, rows: int) -> History:
+    check_room(row, rows)
+    return jax.tree.map(lambda leaf: jax.lax.broadcast(jnp.zeros_like(leaf), (rows,)), row)
+
+
+def extend(history: History, rows: int) -> History:
+    """Make room for a solve that is resumed with a higher `maxiter`."""
+    missing = max(rows - len(history.fun), 0)
+    return jax.tree.map(lambda a: jnp.pad(a, [(0, missing)] + [(0, 0)] * (a.ndim - 1)), history)
+
+
+def record(history: History, state: State, keep: Array) -> History:
+    """Write the current point as entry `nit`, if `keep`."""
+
+    def write(rows: Array, row: Array) -> Array:
+        row = jnp.where(keep, row, jax.lax.dynamic_index_in_dim(rows, state.nit, 0, False))
+        return jax.lax.dynamic_update_index_in_dim(rows, row, state.nit, 0)
+
+    return jax.tree.map(write, history, entry(state, history.x is not None))
+
+
+def finish(history: History, nit: Array, layout: Layout) -> History:
+    """The history as users see it: iterates as pytrees, and unused entries marked."""
+    used = jnp.arange(len(history.fun), dtype=nit.dtype) <= nit
+
+    def mark(rows: Array) -> Array:
+        unused = jnp.nan if jnp.issubdtype(rows.dtype, jnp.inexact) else -1
+        return jnp.where(used.reshape(-1, *[1] * (rows.ndim - 1)), rows, unused)
+
+    history = jax.tree.map(mark, history)
+    return history if history.x is None else history._replace(x=jax.vmap(layout.unpack)(history.x))

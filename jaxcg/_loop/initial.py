@@ -1,0 +1,60 @@
+"""The state before anything has been evaluated."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._arrays import vectors
+from jaxcg._arrays.layout import widen
+from jaxcg._arrays.vectors import Vector
+from jaxcg._loop import progress as _watch
+from jaxcg._loop.state import FORMAT, START, Cursor, Point, State
+from jaxcg._loop.status import Status
+from jaxcg._methods.directions.base import Direction
+from jaxcg._methods.searches.base import LineSearch
+from jaxcg._objective.outputs import Evaluation
+
+
+def blank_state(direction: Direction, search: LineSearch, x: Vector, shapes: Evaluation) -> State:
+    """A state whose next pass evaluates `x`."""
+    zeros = vectors.zeros_like(tuple(map(widen, x)))
+    dtype = vectors.scalar_dtype(x)
+    fun_dtype = vectors.scalar_dtype([shapes.fun, *x])
+    fun, zero, count = jnp.zeros((), fun_dtype), jnp.zeros((), dtype), jnp.int32(0)
+    aux = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes.aux)
+    no, yes, one = jnp.array(False), jnp.array(True), jnp.ones((), dtype)
+    return State(
+        format=jnp.int32(FORMAT),
+        x=x,
+        fun=fun,
+        aux=aux,
+        gradient_norm=zero,
+        status=jnp.int32(int(Status.RUNNING)),
+        nit=count,
+        nfev=count,
+        njev=count,
+        nhev=count,
+        gradient=zeros,
+        origin=x,
+        origin_gradient=zeros,
+        # Zero, or NaN where x is not finite: the first slope then shows it.
+        direction=tuple(0 * widen(block) for block in x),
+        memory=direction.init(zeros),
+        search=search.init(dtype),
+        cursor=Cursor(
+            phase=jnp.int32(START),
+            step=zero,
+            trials=count,
+            slope=zero,
+            origin_fun=fun,
+            origin_slope=zero,
+            natural=no,
+            restart=yes,
+            lowest_step=zero,
+            lowest_change=zero,
+            scale=one,
+            unscale=one,
+        ),
+        watch=_watch.blank(fun, vectors.max_norm(x)),
+        best=None if search.monotone else Point(x, fun, zeros, aux),
+        history=None,
+    )

@@ -1,0 +1,33 @@
+"""Reading a `Result` from a state."""
+
+import dataclasses
+
+from jaxcg._arrays import vectors
+from jaxcg._arrays.layout import Layout
+from jaxcg._loop import history as _history
+from jaxcg._loop.result import Result
+from jaxcg._loop.state import Point, State
+from jaxcg._loop.status import Status
+
+
+def current_point(state: State) -> Point:
+    gradient = vectors.scale(state.cursor.unscale, state.gradient)
+    return Point(state.x, state.fun, gradient, state.aux)
+
+
+def result_at(point: Point, state: State, layout: Layout) -> Result:
+    x, jac = layout.unpack(point.x), layout.unpack_gradient(point.gradient)
+    counts = state.nit, state.nfev, state.njev, state.nhev
+    return Result(x, point.fun, jac, point.aux, *counts, state.status, None)
+
+
+def final_result(state: State, layout: Layout) -> Result:
+    """At the point that passed the test, or else at the lowest iterate."""
+    point = current_point(state)
+    if state.best is not None:
+        went_uphill = (state.status != int(Status.CONVERGED)) & (state.best.fun < state.fun)
+        point = vectors.select(went_uphill, state.best, point)
+    result = result_at(point, state, layout)
+    if state.history is None:
+        return result
+    return dataclasses.replace(result, history=_history.finish(state.history, state.nit, layout))

@@ -1,0 +1,105 @@
+"""What a solve returns."""
+
+import collections
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcg._loop.state import History
+from jaxcg._loop.status import MESSAGES, Status
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of a solve: a pytree, with a leading axis for a batch.
+
+    Attributes:
+        x: The solution, or the best point found, shaped and typed like `x0`.
+        fun: The value at `x`.
+        jac: The gradient at `x`, as `jax.grad` gives it.
+        aux: The objective's second output at `x`, with `has_aux`.
+        nit: Iterations.
+        nfev: Evaluations of the objective.
+        njev: Those that also made a gradient.
+        nhev: Hessian-vector products; a dense Hessian counts as n.
+        status: An integer to compare with `Status`.
+        history: A `History` if one was asked for.
+    """
+
+    x: Any
+    fun: Array
+    jac: Any
+    aux: Any
+    nit: Array
+    nfev: Array
+    njev: Array
+    nhev: Array
+    status: Array
+    history: History | None
+
+    @property
+    def success(self) -> Array:
+        """Whether the gradient test holds at `x`."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try; for a batch, a line for each status in it."""
+        if not self._is_concrete():
+            return "The status is not known until the solve has run."
+        if np.ndim(self.status) == 0:
+            return MESSAGES[Status(int(self.status))]
+        total = np.size(self.status)
+        return "\n".join(f"{n} of {total}: {MESSAGES[s]}" for s, n in self._tally().items())
+
+    def __repr__(self) -> str:
+        if not self._is_concrete():
+            fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+            return f"Result({fields})"
+        if np.ndim(self.status):
+            values = np.asarray(self.fun)
+            converged = values[np.asarray(self.success)]
+            best = f"{converged.min():.8g}" if converged.size else "none converged"
+            counts = "".join(f"\n  {s.name}: {n}" for s, n in self._tally().items())
+            return f"Result: a batch of {values.size}{counts}\n  best fun: {best}"
+        leaves = [np.abs(np.asarray(leaf, complex)).ravel() for leaf in jax.tree.leaves(self.jac)]
+        products = f", nhev {self.nhev}" if self.nhev else ""
+        lines = [
+            f"Result: {Status(int(self.status)).name}",
+            f"  fun: {float(self.fun):.8g}",
+            f"  max|jac|: {np.concatenate(leaves).max():.3g}",
+            f"  x: {_summarise(self.x)}",
+            f"  nit {self.nit}, nfev {self.nfev}, njev {self.njev}{products}",
+        ]
+        return "\n".join(lines if self.success else [*lines, f"  {self.message}"])
+
+    def _is_concrete(self) -> bool:
+        arrays = jax.Array, np.ndarray, np.generic
+        fields = self.status, self.fun
+        return all(isinstance(a, arrays) and not isinstance(a, jax.core.Tracer) for a in fields)
+
+    def _tally(self) -> dict[Status, int]:
+        counts = collections.Counter(np.ravel(self.status).tolist())
+        return {Status(status): count for status, count in sorted(counts.items())}
+
+
+def _summarise(x: Any) -> str:
+    leaves = jax.tree.leaves(x)
+    if len(leaves) == 1 and leaves[0] is x:
+        text = np.array2string(np.asarray(x), precision=6, threshold=8, edgeitems=3)
+        return " ".join(text.split())
+    return f"{type(x).__name__} of {len(leaves)} arrays, {sum(a.size for a in leaves):,} numbers"
+
+
+def trimmed(result: Result) -> Result:
+    """Cut the unused entries from the history, where `nit` is known."""
+    if result.history is None or isinstance(result.nit, jax.core.Tracer):
+        return result
+    rows = int(result.nit) + 1
+    # On the host, since a slice of each new length would be compiled.
+    history = jax.tree.map(lambda leaf: np.asarray(leaf)[:rows].copy(), result.history)
+    return dataclasses.replace(result, history=history)

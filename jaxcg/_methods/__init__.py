@@ -1,0 +1,1 @@
+"""Methods: a direction with a line search."""

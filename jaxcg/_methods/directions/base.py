@@ -1,0 +1,74 @@
+"""What a direction is told, and what it answers."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxcg._arrays.vectors import LinearMap, Vector
+
+
+class Move(NamedTuple):
+    """The step just taken, s = step · direction. Both of its ends are of one loss."""
+
+    direction: Vector
+    step: Array
+    gradient_change: Vector  # y
+    change: Array  # in f
+    slope_before: Array
+    slope_after: Array
+    noise: Array  # a change in f below this may be rounding
+
+    @property
+    def dy(self) -> Array:
+        return self.slope_after - self.slope_before
+
+    @property
+    def sy(self) -> Array:
+        return self.step * self.dy
+
+
+class Site(NamedTuple):
+    """The point from which a direction is wanted."""
+
+    gradient: Vector
+    restart: Array  # if so, the move and the memory may hold anything, NaN included
+    # Whether `gradient` is the one at the move's end. Between minibatches it is not.
+    same_loss: bool = True
+    preconditioner: LinearMap | None = None
+    # False while a preconditioner that comes and goes is the identity.
+    preconditioned: Array | bool = True
+    minibatch: Array | bool = False  # whether the loss has changed since the move
+    hessian: Callable[[], LinearMap] | None = None
+    retry: Array | bool = False  # a search has just failed, so only -g will do
+
+    @property
+    def has_preconditioner(self) -> Array | bool:
+        """Whether one is in force, so that a learned diagonal must stand aside."""
+        return self.preconditioner is not None and self.preconditioned
+
+    def precondition(self, vector: Vector) -> Vector:
+        return vector if self.preconditioner is None else self.preconditioner(vector)
+
+
+class Proposal(NamedTuple):
+    """A direction to search along."""
+
+    direction: Vector
+    slope: Array
+    natural: Array | bool  # whether a step of 1 is its own estimate of the step
+    memory: Any
+    hessian_products: Array | int = 0
+
+
+class Direction(abc.ABC):
+    """A rule for the next direction, over a memory of plain arrays."""
+
+    @abc.abstractmethod
+    def init(self, like: Vector) -> Any:
+        """A memory of the right shapes, for gradients like this one."""
+
+    @abc.abstractmethod
+    def propose(self, memory: Any, move: Move, site: Site) -> Proposal:
+        """Learn from the last move, and choose where to go."""

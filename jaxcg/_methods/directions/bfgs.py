@@ -1,0 +1,54 @@
+"""Self-scaling BFGS with a dense matrix, for small problems."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._arrays import vectors
+from jaxcg._arrays.dense import check_matrix_fits
+from jaxcg._arrays.vectors import Vector, matmul
+from jaxcg._methods.directions.base import Direction, Move, Proposal, Site
+
+
+class BFGSMemory(NamedTuple):
+    """The inverse Hessian as ZᵀZ, which rounding cannot make indefinite."""
+
+    factor: Array  # Z
+    heading: Array  # -Zg at the last point; the last direction was Zᵀ times it
+    informed: Array  # whether Z has seen a step
+
+
+@dataclasses.dataclass(frozen=True)
+class BFGS(Direction):
+    """-ZᵀZ·g, with one rank-one update of Z an iteration."""
+
+    def init(self, like: Vector) -> BFGSMemory:
+        check_matrix_fits('`method="bfgs"`', like, 'Use method="lbfgs", which holds no matrix.')
+        n, dtype = vectors.size(like), vectors.scalar_dtype(like)
+        return BFGSMemory(jnp.zeros((n, n), dtype), jnp.zeros(n, dtype), jnp.array(False))
+
+    def propose(self, memory: BFGSMemory, move: Move, site: Site) -> Proposal:
+        d, y = vectors.ravel(move.direction), vectors.ravel(move.gradient_change)
+        zy = matmul(memory.factor, y)
+        # Two estimates of how much too small the inverse Hessian is. BFGS soon corrects one
+        # that is too large, so after the first step the scaling only ever enlarges it.
+        # Those are sᵀy/yᵀHy and sᵀH⁻¹s/sᵀy.
+        yhy = jnp.sum(zy * zy)
+        shs = move.step**2 * -move.slope_before
+        scaling = jnp.where(memory.informed, jnp.maximum(jnp.sqrt(shs / yhy), 1), move.sy / yhy)
+        root = jnp.sqrt(scaling)
+        usable = ~site.restart & (move.dy > 0) & jnp.isfinite(root)
+        along = jnp.sqrt(move.step / move.dy) / jnp.sqrt(-move.slope_before)
+        column = memory.heading * along - zy * (root / move.dy)
+        updated = root * memory.factor + column[:, None] * d[None, :]
+        identity = jnp.eye(d.size, dtype=d.dtype)
+        factor = jnp.where(usable, updated, jnp.where(site.restart, identity, memory.factor))
+
+        zg = matmul(factor, vectors.ravel(site.gradient))
+        squared = jnp.sum(zg * zg)
+        direction = vectors.unravel(-matmul(zg, factor), site.gradient)
+        informed = usable | (memory.informed & ~site.restart)
+        memory = BFGSMemory(factor, -zg, informed)
+        return Proposal(direction, -squared, usable, memory)

@@ -1,0 +1,127 @@
+"""Conjugate gradient directions, d = -g + β·d₋, for any β rule."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._arrays import vectors
+from jaxcg._arrays.vectors import LinearMap, Vector
+from jaxcg._methods.directions import rescaling
+from jaxcg._methods.directions.base import Direction, Move, Proposal, Site
+from jaxcg._methods.directions.beta import Products, Rule
+
+_QUADRATIC_RTOL = 1e-3  # ξ
+_MIN_QUADRATIC = 3  # MinQuad
+_MAX_CYCLES = 6  # MaxRestart / n
+
+
+class ConjugateMemory(NamedTuple):
+    """What the next β needs of this iteration."""
+
+    gg: Array
+    dd: Array
+    misfit: Array
+    since_restart: Array
+    quadratic_run: Array
+    rescaling: rescaling.Rescaling | None
+
+
+@dataclasses.dataclass(frozen=True)
+class ConjugateGradient(Direction):
+    """A β rule, with a restart along -g wherever it would not lead downhill."""
+
+    rule: Rule
+    adaptive_restart: bool = False
+    rescale: bool = False
+
+    def init(self, like: Vector) -> ConjugateMemory:
+        zero, count = jnp.zeros((), vectors.scalar_dtype(like)), jnp.int32(0)
+        rescale = self.rescale and vectors.size(like) <= rescaling.MAX_SIZE
+        scaling = rescaling.init(like) if rescale else None
+        return ConjugateMemory(zero, zero, zero, count, count, scaling)
+
+    def propose(self, memory: ConjugateMemory, move: Move, site: Site) -> Proposal:
+        restart, scaling = site.restart, memory.rescaling
+        preconditioned = site.has_preconditioner
+        if scaling is not None and preconditioned is not True:
+            scaling, refreshed = rescaling.update(scaling, move, site.restart | preconditioned)
+            site = site._replace(
+                preconditioner=functools.partial(_rescaled, site.precondition, scaling.diagonal)
+            )
+            restart |= refreshed
+
+        # How far the change in f is from a parabola's, beyond what rounding explains.
+        parabola = 0.5 * move.step * (move.slope_before + move.slope_after)
+        error = jnp.abs(move.change - parabola)
+        error = jnp.where(error <= move.noise, 0, error)
+        since_restart = memory.since_restart + 1
+        quadratic = error <= _QUADRATIC_RTOL * jnp.abs(parabola)
+        quadratic_run = jnp.where(quadratic, memory.quadratic_run + 1, 0)
+        if self.adaptive_restart:
+            mixed = quadratic_run != since_restart
+            overdue = since_restart >= min(_MAX_CYCLES * vectors.size(site.gradient), 2**31 - 1)
+            # On an ill-conditioned quadratic a restart only throws the Krylov space away.
+            restart |= (overdue & mixed) if self.rescale else overdue
+            restart |= (quadratic_run == _MIN_QUADRATIC) & mixed
+
+        ascent = site.precondition(site.gradient)
+        p = _products(memory, move, site, ascent, misfit=2 * error / move.sy)
+        beta = _checked_beta(self.rule(p), p)
+        slope = beta * p.gd - p.gg
+        dd = p.gg + beta * (beta * p.dd - 2 * p.gd)
+        # Written so that a NaN restarts too.
+        restart |= ~((slope < -(vectors.coarsest_eps(ascent) ** 0.5) * p.gg) & jnp.isfinite(dd))
+
+        carried = vectors.select(
+            restart, vectors.zeros_like(ascent), vectors.scale(beta, move.direction)
+        )
+        memory = ConjugateMemory(
+            p.gg,
+            jnp.where(restart, p.gg, dd),
+            jnp.where(site.restart | ~jnp.isfinite(p.misfit), jnp.finfo(p.gg.dtype).max, p.misfit),
+            jnp.where(restart, 0, since_restart),
+            jnp.where(restart, 0, quadratic_run),
+            scaling,
+        )
+        direction = vectors.subtract(carried, ascent)
+        return Proposal(direction, jnp.where(restart, -p.gg, slope), False, memory)
+
+
+def _rescaled(precondition: LinearMap, diagonal: Vector, vector: Vector) -> Vector:
+    """One of the two is the identity."""
+    return vectors.entrywise(jnp.multiply, diagonal, precondition(vector))
+
+
+def _products(
+    memory: ConjugateMemory, move: Move, site: Site, ascent: Vector, misfit: Array
+) -> Products:
+    y = move.gradient_change
+    gg, gy = vectors.dot(ascent, site.gradient), vectors.dot(ascent, y)
+    if site.same_loss:
+        # Two passes over memory saved, and a second use of the preconditioner. The floor
+        # is Cauchy-Schwarz's, on which the descent bounds rest.
+        gd, yy = move.slope_after, jnp.maximum(2 * gy - gg + memory.gg, gy * (gy / gg))
+    else:
+        gd, yy = vectors.dot(site.gradient, move.direction), vectors.dot(y, site.precondition(y))
+    return Products(
+        gg=gg,
+        gy=gy,
+        yy=yy,
+        gd=gd,
+        dy=move.dy,
+        dd=memory.dd,
+        previous_gg=memory.gg,
+        previous_gd=move.slope_before,
+        step=move.step,
+        misfit=misfit,
+        previous_misfit=memory.misfit,
+    )
+
+
+def _checked_beta(beta: object, p: Products) -> Array:
+    if not jnp.isscalar(beta) or jnp.iscomplexobj(beta):
+        raise TypeError(f"`beta` returned {beta!r}; make the rule return one real number.")
+    return jnp.asarray(beta).astype(p.gg.dtype)

@@ -1,0 +1,39 @@
+"""One direction for a fixed loss and another for minibatches."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcg._arrays import vectors
+from jaxcg._arrays.vectors import Vector
+from jaxcg._methods.directions.base import Direction, Move, Proposal, Site
+
+
+class EitherMemory(NamedTuple):
+    """The memory of each. The one not in use may hold anything, so a change needs a restart."""
+
+    fixed: Any
+    batches: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Either(Direction):
+    """Quasi-Newton pairs pay on a fixed loss, but those of earlier batches do harm."""
+
+    fixed: Direction
+    batches: Direction
+
+    def init(self, like: Vector) -> EitherMemory:
+        return EitherMemory(self.fixed.init(like), self.batches.init(like))
+
+    def propose(self, memory: EitherMemory, move: Move, site: Site) -> Proposal:
+        batches = self.batches.propose(memory.batches, move, site)
+
+        def propose_fixed(other: Proposal) -> Proposal:
+            return self.fixed.propose(other.memory, move, site._replace(preconditioner=None))
+
+        chosen = vectors.update_if(
+            jnp.logical_not(site.minibatch), propose_fixed, batches._replace(memory=memory.fixed)
+        )
+        return chosen._replace(memory=EitherMemory(chosen.memory, batches.memory))

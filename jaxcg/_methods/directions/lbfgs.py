@@ -1,0 +1,128 @@
+"""Limited-memory BFGS as a few matrix products.
+
+With the pairs scaled to sᵀy = 1 and R the upper triangle of SᵀY, each loop of the two-loop
+recursion is one triangular solve. R⁻¹ is kept instead of R: a new pair adds a column to it
+and the oldest takes away a row, so nothing is ever solved, and pairs can lie in a ring.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._arrays import vectors
+from jaxcg._arrays.vectors import LinearMap, Vector, matmul
+from jaxcg._methods.directions import metric as metrics
+from jaxcg._methods.directions.base import Direction, Move, Proposal, Site
+
+_Pair = tuple[Vector, Vector]
+
+
+class LBFGSMemory(NamedTuple):
+    """A ring of pairs. One whose row and column of `inverse` are zero has no effect."""
+
+    steps: Vector  # S, with a leading axis over pairs
+    changes: Vector  # Y
+    inverse: Array  # R⁻¹
+    projection: Array  # Sᵀg at the last point
+    scaling: Array  # γ; zero until a pair is known
+    slot: Array  # where the next pair goes
+    metric: metrics.Metric | None
+
+
+@dataclasses.dataclass(frozen=True)
+class LBFGS(Direction):
+    """The quasi-Newton direction from the last `pairs` steps."""
+
+    pairs: int
+    rescale: bool = False
+
+    def init(self, like: Vector) -> LBFGSMemory:
+        zero = jnp.zeros((), vectors.scalar_dtype(like))
+        ring = tuple(jax.lax.broadcast(block, (self.pairs,)) for block in vectors.zeros_like(like))
+        row = jnp.zeros(self.pairs, zero.dtype)
+        metric = metrics.init(like) if self.rescale else None
+        return LBFGSMemory(ring, ring, jnp.diag(row), row, zero, jnp.int32(0), metric)
+
+    def propose(self, memory: LBFGSMemory, move: Move, site: Site) -> Proposal:
+        y, gradient = move.gradient_change, site.gradient
+        usable = ~site.restart & _is_positive(move.sy / vectors.dot(y, y))
+        unit, zeros = jax.lax.rsqrt(move.sy), vectors.zeros_like(y)
+        step = vectors.select(usable, vectors.scale(unit * move.step, move.direction), zeros)
+        change = vectors.select(usable, vectors.scale(unit, y), zeros)
+        slot = jnp.where(site.restart, 0, memory.slot)
+        steps, changes = _store((memory.steps, memory.changes), slot, usable, (step, change))
+
+        initial, metric = _initial_matrix(memory.metric, step, change, site)
+        scaling = move.sy / vectors.dot(y, initial(y))
+        last_scaling = jnp.where(site.restart, 0, memory.scaling)
+        scaling = jnp.where(usable & _is_positive(scaling), scaling, last_scaling)
+
+        projection = _project(steps, gradient)
+        overlaps = projection - memory.projection if site.same_loss else _project(steps, y)
+        new = jnp.arange(self.pairs, dtype=slot.dtype) == slot
+        inverse = jnp.where(site.restart | new[:, None] | new[None, :], 0, memory.inverse)
+        column = jnp.where(new, 1, -matmul(inverse, unit * overlaps))
+        inverse = jnp.where(usable & new[None, :], column[:, None], inverse)
+
+        first = matmul(inverse, projection)
+        middle = initial(vectors.subtract(_combine(first, changes), gradient))
+        middle = vectors.scale(jnp.where(scaling > 0, scaling, 1), middle)
+        second = matmul(first + _project(changes, middle), inverse)
+        direction = vectors.subtract(middle, _combine(second, steps))
+
+        slot = jnp.where(usable, (slot + 1) % self.pairs, slot)
+        memory = LBFGSMemory(steps, changes, inverse, projection, scaling, slot, metric)
+        return Proposal(direction, vectors.dot(gradient, direction), usable, memory)
+
+
+def _is_positive(number: Array) -> Array:
+    return (number > 0) & jnp.isfinite(number)
+
+
+def _initial_matrix(
+    metric: metrics.Metric | None, step: Vector, change: Vector, site: Site
+) -> tuple[LinearMap, metrics.Metric | None]:
+    """The preconditioner while there is one, and else the learned diagonal."""
+    preconditioned = site.has_preconditioner
+    if metric is None or preconditioned is True:
+        return site.precondition, metric
+    metric = metrics.update(metric, step, change, site.restart | preconditioned)
+    learned = metrics.inverse_hessian(metric)
+    return lambda vector: learned(site.precondition(vector)), metric
+
+
+def _store(rings: _Pair, slot: Array, usable: Array, pair: _Pair) -> _Pair:
+    """The rings with the pair in `slot`. What an unusable pair leaves there is never used."""
+
+    def write(rings: _Pair) -> _Pair:
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0)
+        return jax.tree.map(put, rings, pair)
+
+    if all(block.ndim <= 1 for block in pair[0]):
+        return write(rings)
+    # The products flatten a ring of matrices, and XLA would fuse the write with that reshape
+    # and copy the whole ring. Control flow between them prevents it.
+    return vectors.update_if(usable, write, rings)
+
+
+def _project(ring: Vector, vector: Vector) -> Array:
+    """The inner product of each row with `vector`."""
+    terms = (
+        jnp.tensordot(
+            rows,
+            jnp.conj(block),
+            block.ndim,
+            precision="highest",
+            out_sharding=vectors.replicated(block) if vectors.is_split(block) else None,
+        ).real
+        for rows, block in zip(ring, vector, strict=True)
+    )
+    return vectors.total(vector, terms)
+
+
+def _combine(weights: Array, ring: Vector) -> Vector:
+    return tuple(jnp.tensordot(weights.astype(r.dtype), r, 1, precision="highest") for r in ring)

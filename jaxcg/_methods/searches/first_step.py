@@ -1,0 +1,41 @@
+"""The first trial step of a search, scaled to the problem."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._methods.searches.base import Line, Probe
+
+_OPENING_FRACTION = 0.1
+
+
+def guess_step(
+    line: Line,
+    restart: Array,
+    last_step: Array,
+    last_slope: Array,
+    largest_x: Array,
+    largest_d: Array,
+) -> Array:
+    """Twice the step that would repeat the last decrease: a probe fits best past the minimum.
+
+    With no step to go by, move x by a tenth; from x = 0, aim to lower |f| by a tenth.
+    """
+    by_x = largest_x > 0
+    by_value = ~by_x & (line.size > 0)
+    wanted = _OPENING_FRACTION * jnp.where(by_x, largest_x, jnp.where(by_value, line.size, 1))
+    wanted = jnp.where(restart, wanted, 2 * last_step * jnp.minimum(-last_slope, -10 * line.slope))
+    guess = wanted / jnp.where(restart & ~by_value, largest_d, -line.slope)
+    return jnp.where(line.natural | ~((guess > 0) & (guess < jnp.inf)), 1, guess)
+
+
+def probed_step(line: Line, guess: Array, probe: Probe) -> Array:
+    """The minimum of the parabola through one value-only probe."""
+    # Near a solution f no longer resolves the step itself, but it is all the more quadratic.
+    # A probe far enough out to lift f well clear of rounding still measures the curvature.
+    clear = jnp.maximum(line.eps**0.45 * line.size, 10 * line.noise)
+    step = guess * jnp.sqrt(jnp.maximum(clear / (guess * -line.slope), 1))
+    drop = step * -line.slope
+    bend = probe(step) + drop
+    fitted = jnp.clip(step * (0.5 * drop / bend), 1e-4 * guess, 1e6 * step)
+    convex = bend > 10 * line.eps * line.size
+    return jnp.where(jnp.isfinite(bend), jnp.where(convex, fitted, 10 * step), 0.1 * guess)

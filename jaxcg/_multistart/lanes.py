@@ -1,0 +1,99 @@
+"""Many solves on one device: a fixed number of lanes, each refilled as it finishes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from chex import ArrayTree
+from jax import Array
+
+from jaxcg._arrays import vectors
+from jaxcg._loop.limits import Limits
+from jaxcg._loop.outcome import final_result
+from jaxcg._loop.result import Result
+from jaxcg._loop.state import State
+from jaxcg._loop.status import Status
+from jaxcg._multistart.batch import take
+from jaxcg._objective.tracing import Operands, Program
+from jaxcg._solve.options import Settings
+from jaxcg._solve.solver import bind
+
+# Storing results and loading starts costs about a pass, so it is done only this often.
+_PASSES_PER_REFILL = 4
+
+
+class Finished(NamedTuple):
+    """What is kept of a run."""
+
+    result: Result
+    initial_norm: Array
+
+
+class _Carry(NamedTuple):
+    states: State
+    starts: Array  # which start each lane is on; past the last if it has nothing to do
+    handed_out: Array
+    finished: Finished
+
+
+def operands_of(start: Array | int, operands: Operands, per_start: tuple[bool, ...]) -> Operands:
+    return tuple(o[start] if mine else o for o, mine in zip(operands, per_start, strict=True))
+
+
+def solve_all(
+    program: Program,
+    settings: Settings,
+    per_start: tuple[bool, ...],
+    lanes: int,
+    report: Callable[[Array, Array], None] | None,
+    operands: Operands,
+    limits: Limits,
+    x0s: ArrayTree,
+) -> Finished:
+    """Solve from every start. `report` is told how many runs had ended, and how many have."""
+    count = len(jax.tree.leaves(x0s)[0])
+    lanes = min(lanes, count)
+
+    def lane(start: Array) -> Any:
+        index = jnp.minimum(start, count - 1)
+        return bind(
+            program, settings, operands_of(index, operands, per_start), limits, take(x0s, index)
+        )
+
+    def begin(start: Array) -> State:
+        state = settings.blank(*lane(start))
+        return state._replace(status=jnp.where(start < count, state.status, int(Status.STOPPED)))
+
+    def make_pass(start: Array, state: State) -> State:
+        return lane(start)[0].make_pass(state)
+
+    def finish(state: State) -> Finished:
+        return Finished(final_result(state, program.layout), state.watch.initial_norm)
+
+    def refill(ended: Array, start: Array, state: State) -> State:
+        # A solve begins with a restart, which forgets the direction's memory by itself.
+        return vectors.select(ended, begin(start)._replace(memory=state.memory), state)
+
+    def work(carry: _Carry) -> _Carry:
+        passes = functools.partial(jax.vmap(make_pass), carry.starts)
+        states = jax.lax.fori_loop(0, _PASSES_PER_REFILL, lambda _, s: passes(s), carry.states)
+        ended = (states.status != int(Status.RUNNING)) & (carry.starts < count)
+        rows = jnp.where(ended, carry.starts, count)
+        finished = jax.tree.map(
+            lambda kept, new: kept.at[rows].set(new, mode="drop"),
+            carry.finished,
+            jax.vmap(finish)(states),
+        )
+        queue = carry.handed_out + jnp.cumsum(ended.astype(jnp.int32), dtype=jnp.int32)
+        starts = jnp.where(ended, queue - 1, carry.starts)
+        if report is not None:
+            report(carry.handed_out - lanes, queue[-1] - lanes)
+        return _Carry(jax.vmap(refill)(ended, starts, states), starts, queue[-1], finished)
+
+    starts = jnp.arange(lanes, dtype=jnp.int32)
+    shapes = jax.eval_shape(lambda: finish(begin(starts[0])))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
+    carry = _Carry(jax.vmap(begin)(starts), starts, jnp.int32(lanes), empty)
+    return jax.lax.while_loop(lambda c: c.handed_out < count + lanes, work, carry).finished

@@ -1,0 +1,205 @@
+"""`multistart`: local searches from many starts, on one device or a mesh of them."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from chex import ArrayTree
+from jax import Array
+from jax.sharding import AxisType, Mesh
+
+from jaxcg._arrays import vectors
+from jaxcg._checks import check_count, check_fits
+from jaxcg._derivatives import implicit
+from jaxcg._loop.limits import Limits
+from jaxcg._loop.result import Result, trimmed
+from jaxcg._loop.status import Status
+from jaxcg._multistart.batch import Batch, best_index, take
+from jaxcg._multistart.lanes import Finished, operands_of, solve_all
+from jaxcg._objective.tracing import Operands, Program
+from jaxcg._solve import observers
+from jaxcg._solve.inputs import clean_arguments, clean_parameters
+from jaxcg._solve.options import Settings, default_gtol, set_up
+from jaxcg._solve.solver import bind
+
+# The lanes' states should fit a CPU's cache, or fill an accelerator: bytes, and most lanes.
+_CPU_LANES = 2**21, 128
+_ACCELERATOR_LANES = 2**29, 16_384
+_NEAR_MINIMUM = 1000
+
+# By the id of a stand-in: the array that it stands for, and whether that is one for each start.
+_StandIns = dict[int, tuple[Array, bool]]
+
+
+def multistart(
+    fun: Callable[..., Any],
+    x0s: Any,
+    args: Any = (),
+    *,
+    args_axes: Any = None,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    **options: Any,
+) -> Batch:
+    """Minimise from many starts, with no lane waiting for another.
+
+    Args:
+        fun: As in `minimize`.
+        x0s: The starts: a pytree whose arrays all have one leading axis over them.
+        args: As in `minimize`.
+        args_axes: Which `args` differ from start to start, like `vmap`'s `in_axes`: None for
+            shared, 0 for a leading axis over the starts, or a tuple of those, such as (0, None).
+        batch_size: How many solves are under way at once on each device. By default it
+            suits the platform and the size of the solver's state.
+        mesh: Split the starts over all the devices of this mesh.
+        **options: The keyword options of `minimize`. `progress` counts finished starts.
+
+    Returns:
+        A `Batch`, with `best`, `runs` and `minima()`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> batch = jaxcg.multistart(lambda x: (x**2 - 1) ** 2 + x / 4, jnp.array([-2, 0.8, 1.1]))
+        >>> [(round(float(m.x), 2), m.count) for m in batch.minima()]
+        [(-1.03, 1), (0.97, 2)]
+    """
+    setup = set_up(fun, **options)
+    if batch_size is not None:
+        batch_size = check_count("batch_size", batch_size, 1)
+    if not isinstance(mesh, Mesh | None):
+        raise TypeError(f"`mesh` is a {type(mesh).__name__}; pass one from jax.make_mesh.")
+    x0s = clean_parameters(x0s, "x0s")
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(x0s)}
+    if len(lengths) != 1 or () in lengths:
+        shapes = jax.tree.map(jnp.shape, x0s)
+        raise ValueError(f"`x0s` has shapes {shapes}; give each array one leading axis of starts.")
+
+    stand_ins: _StandIns = {}
+    x0 = jax.tree.map(lambda stack: jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype), x0s)
+    shapes = _stand_in_arguments(clean_arguments(args), args_axes, lengths.pop()[0], stand_ins)
+    # One start's objective knows of no mesh, so that it can be replayed inside any.
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        program, traced = setup.trace(x0, shapes)
+    pairs = [stand_ins.get(id(operand), (operand, False)) for operand in traced]
+    operands, per_start = tuple(p[0] for p in pairs), tuple(p[1] for p in pairs)
+    solve = program.jit(_multistart, setup.settings, per_start, batch_size, mesh)
+    batch = solve(operands, setup.limits(x0), x0s)
+    return dataclasses.replace(batch, best=trimmed(batch.best))
+
+
+def _stand_in_arguments(args: Any, axes: Any, count: int, stand_ins: _StandIns) -> Any:
+    """`args` as one start sees them, with shapes in place of arrays; `stand_ins` is filled."""
+
+    def stand_in(per_start: bool, leaf: Any) -> Any:
+        if not (per_start or isinstance(leaf, jax.Array)):
+            return leaf
+        array = jnp.asarray(leaf)
+        if per_start and array.shape[:1] != (count,):
+            raise ValueError(f"an array of shape {array.shape} has no leading axis of {count}")
+        weak = jax.typeof(array).weak_type
+        shape = jax.ShapeDtypeStruct(array.shape[per_start:], array.dtype, weak_type=weak)
+        stand_ins[id(shape)] = array, per_start
+        return shape
+
+    def by_axis(axis: Any, subtree: Any) -> Any:
+        if axis not in (None, 0):
+            raise ValueError(f"{axis!r} is neither None nor 0")
+        return jax.tree.map(functools.partial(stand_in, axis is not None), subtree)
+
+    try:
+        axes = tuple(axes) if isinstance(axes, list) else axes
+        return jax.tree.map(by_axis, axes, args, is_leaf=lambda axis: axis is None)
+    except ValueError as error:
+        raise ValueError(
+            f"`args_axes` does not fit `args`: {error}. Give None or 0 for each argument."
+        ) from error
+
+
+def _multistart(
+    program: Program,
+    settings: Settings,
+    per_start: tuple[bool, ...],
+    batch_size: int | None,
+    mesh: Mesh | None,
+    operands: Operands,
+    limits: Limits,
+    x0s: ArrayTree,
+) -> Batch:
+    count = len(jax.tree.leaves(x0s)[0])
+    if mesh is not None:
+        operands, x0s = _placed(mesh, jax.P(), (operands, x0s))
+
+    own = functools.partial(operands_of, operands=operands, per_start=per_start)
+    quiet = dataclasses.replace(settings, progress=False)
+    state = jax.eval_shape(lambda: quiet.blank(*bind(program, quiet, own(0), limits, take(x0s, 0))))
+    remedy = "Lower `maxiter`, or leave `history` out."
+    check_fits(f"A `history` for {count:,} starts", count * _bytes(state.history), remedy)
+    lanes = batch_size or _default_lanes(_bytes(state))
+    share = count if mesh is None else math.ceil(count / mesh.size)
+    local = share * (1 if mesh is None else len(mesh.local_devices))
+    report = observers.count_finished(local, share) if settings.progress else None
+    solve = functools.partial(solve_all, program, quiet, per_start, lanes, report)
+    inputs = jax.lax.stop_gradient((operands, limits, x0s))
+    finished = solve(*inputs) if mesh is None else _over_mesh(mesh, solve, per_start, *inputs)
+
+    def differentiable(operands: Operands, run: Finished) -> Result:
+        return implicit.attach(program, settings.derivative, operands, *run)
+
+    at_minimum = _at_minimum(finished, limits)
+    best = best_index(finished.result, at_minimum)
+    axes = tuple(0 if mine else None for mine in per_start)
+    # `best` has its own rule, so that a failed run's NaN cannot reach its derivative.
+    runs = jax.vmap(differentiable, (axes, 0))(operands, finished)
+    return Batch(differentiable(own(best), take(finished, best)), runs, at_minimum)
+
+
+def _bytes(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def _default_lanes(state_bytes: int) -> int:
+    budget, most = _CPU_LANES if jax.default_backend() == "cpu" else _ACCELERATOR_LANES
+    return min(2 ** round(math.log2(max(budget / state_bytes, 1))), most)
+
+
+def _at_minimum(finished: Finished, limits: Limits) -> Array:
+    runs, dtype = finished.result, finished.initial_norm.dtype
+    norms = jax.vmap(lambda jac: vectors.max_norm(tuple(jax.tree.leaves(jac))))(runs.jac)
+    tolerance = jnp.maximum(limits.tolerance(finished.initial_norm), default_gtol(runs.x))
+    at_floor = runs.status == int(Status.PRECISION_LIMIT)
+    return runs.success | (at_floor & (norms.astype(dtype) <= _NEAR_MINIMUM * tolerance))
+
+
+def _over_mesh(
+    mesh: Mesh,
+    solve: Callable[..., Finished],
+    per_start: tuple[bool, ...],
+    operands: Operands,
+    limits: Limits,
+    x0s: ArrayTree,
+) -> Finished:
+    """Each device runs its own loop on its share; only the results are exchanged."""
+    count, split = len(jax.tree.leaves(x0s)[0]), jax.P(mesh.axis_names)
+
+    def shared_out(stack: Array) -> Array:
+        padding = [(0, -count % mesh.size)] + [(0, 0)] * (stack.ndim - 1)
+        return _placed(mesh, split, jnp.pad(stack, padding, mode="edge"))
+
+    operands = tuple(
+        shared_out(o) if mine else o for o, mine in zip(operands, per_start, strict=True)
+    )
+    specs = tuple(split if mine else jax.P() for mine in per_start), jax.P(), split
+    sharded = jax.shard_map(solve, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    finished = sharded(operands, limits, jax.tree.map(shared_out, x0s))
+    # Whole on every host, so that each can read all the runs.
+    return take(_placed(mesh, jax.P(), finished), slice(count))
+
+
+def _placed(mesh: Mesh, spec: jax.P, tree: Any) -> Any:
+    explicit = AxisType.Explicit in mesh.axis_types
+    place = jax.reshard if explicit else jax.lax.with_sharding_constraint
+    return place(tree, jax.NamedSharding(mesh, spec))

@@ -1,0 +1,1 @@
+"""A user's functions as a program with explicit operands."""

@@ -1,0 +1,115 @@
+"""The objective and its derivatives, as functions of the solver's vectors."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+import jax
+from jax import Array
+
+from jaxcg._arrays.layout import Layout, widen
+from jaxcg._arrays.vectors import LinearMap, Vector
+from jaxcg._objective.outputs import Evaluation
+from jaxcg._objective.tracing import Operands, Program
+
+
+class Objective(Protocol):
+    """What the solver needs of a problem."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def shapes(self) -> Evaluation:
+        """The shapes of the value and aux, and of a gradient that always comes with them."""
+
+    @property
+    def preconditioner(self) -> LinearMap | None: ...
+
+    def value(self, x: Vector) -> Array: ...
+
+    def evaluate(self, x: Vector) -> Evaluation: ...
+
+    def hessian(self, x: Vector) -> LinearMap: ...
+
+
+class NotDifferentiable(TypeError):
+    """JAX refused to differentiate something."""
+
+
+@contextlib.contextmanager
+def explained(message: str) -> Iterator[None]:
+    """Put our advice in front of JAX's refusal to differentiate something."""
+    try:
+        yield
+    except (NotImplementedError, TypeError, ValueError) as error:
+        # The outermost advice is the one that knows what the derivative was for.
+        cause = error.__cause__ if isinstance(error, NotDifferentiable) else error
+        raise NotDifferentiable(f"{message} JAX said: {cause}") from cause
+
+
+@dataclasses.dataclass(frozen=True)
+class TracedObjective:
+    """A traced program with its operands."""
+
+    program: Program
+    operands: Operands
+    other_preconditioner: LinearMap | None = None  # for a program that has none
+
+    @property
+    def layout(self) -> Layout:
+        return self.program.layout
+
+    @property
+    def shapes(self) -> Evaluation:
+        return self.program.objective.shapes
+
+    @property
+    def preconditioner(self) -> LinearMap | None:
+        stage = self.program.preconditioner
+        if stage is None:
+            return self.other_preconditioner
+        layout = self.layout
+        return lambda v: tuple(map(widen, layout.pack(stage(self.operands, layout.unpack(v)))))
+
+    def outputs(self, x: Vector) -> Evaluation:
+        return self.program.objective(self.operands, self.layout.unpack(x))
+
+    def value(self, x: Vector) -> Array:
+        return self.outputs(x).fun
+
+    def evaluate(self, x: Vector) -> Evaluation:
+        tree = self.layout.unpack(x)
+
+        def call(tree: Any) -> tuple[Array, Evaluation]:
+            outputs = self.program.objective(self.operands, tree)
+            return outputs.fun, outputs
+
+        if self.program.gradient is not None:
+            outputs, gradient = call(tree)[1], self.program.gradient(self.operands, tree)
+        elif self.shapes.gradient is not None:
+            outputs = call(tree)[1]
+            gradient = outputs.gradient
+        else:
+            with explained("`jax.grad` cannot differentiate `fun`. Pass its gradient as `jac`."):
+                gradient, outputs = jax.grad(call, has_aux=True)(tree)
+        return outputs._replace(gradient=self.layout.pack_gradient(gradient))
+
+    def hessian(self, x: Vector) -> LinearMap:
+        advice = (
+            "This `method` needs second derivatives, and JAX cannot differentiate the gradient "
+            'of `fun`. Use a first-order method, such as method="auto".'
+        )
+        with explained(advice):
+            apply = self.linearise(lambda x: self.evaluate(x).gradient, x)
+        return lambda v: apply(tuple(a.astype(b.dtype) for a, b in zip(v, x, strict=True)))
+
+    def linearise(self, function: Callable[[Any], Any], point: Any) -> Callable[[Any], Any]:
+        """The derivative of a function of this objective, as a linear map."""
+        if not self.program.reverse_only:
+            return jax.linearize(function, point)[1]
+        # The pullback is linear, so its own pullback is the forward derivative.
+        output, pullback = jax.vjp(function, point)
+        _, pushforward = jax.vjp(pullback, output)
+        return lambda tangent: pushforward((tangent,))[0]

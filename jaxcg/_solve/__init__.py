@@ -1,0 +1,1 @@
+"""`minimize` and `Solver`, and the options that every front door shares."""

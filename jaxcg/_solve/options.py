@@ -1,0 +1,134 @@
+"""The options that every front door shares: checked once, then split for `jit`."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from chex import ArrayTree
+
+from jaxcg._arrays import vectors
+from jaxcg._arrays.vectors import Vector
+from jaxcg._checks import check_count, check_function, check_range
+from jaxcg._derivatives.linear_solve import Implicit
+from jaxcg._loop.limits import MOST_ITERATIONS, Limits
+from jaxcg._loop.loop import Loop
+from jaxcg._loop.state import State
+from jaxcg._methods import factories
+from jaxcg._methods.factories import Method
+from jaxcg._objective.objective import Objective
+from jaxcg._objective.tracing import Functions, Operands, Program, trace
+from jaxcg._solve import observers
+from jaxcg._solve.inputs import clean_arguments
+
+_DEFAULT_MAXITER = 20_000
+
+
+def default_gtol(x: ArrayTree) -> float:
+    """What the least precise leaf can usually reach on a problem of unit scale."""
+    eps = vectors.coarsest_eps(jax.tree.leaves(x))
+    return 1e-6 if eps < 1e-10 else 1e-4 if eps < 1e-5 else 8 * eps
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The options that shape the compiled program."""
+
+    method: Method | None
+    euclidean: bool = False
+    history_rows: int = 0
+    iterates: bool = False
+    callback: observers.Callback | None = None
+    progress: bool = False
+    derivative: Implicit = dataclasses.field(default_factory=Implicit)
+
+    def loop(self, objective: Objective, limits: Limits, like: Vector) -> Loop:
+        method = self.method or factories.choose(like)
+        observer = observers.observer(self.callback, self.progress)
+        return Loop(
+            objective, method.direction, method.line_search, limits, self.euclidean, observer
+        )
+
+    def blank(self, loop: Loop, x: Vector) -> State:
+        return loop.blank(x, self.history_rows, self.iterates)
+
+
+class Setup(NamedTuple):
+    """A problem and the options for solving it."""
+
+    functions: Functions
+    settings: Settings
+    gtol: Any
+    grtol: Any
+    maxiter: Any
+
+    def trace(self, x: ArrayTree, args: Any) -> tuple[Program, Operands]:
+        return trace(self.functions, x, clean_arguments(args))
+
+    def limits(self, x: ArrayTree) -> Limits:
+        gtol = default_gtol(x) if self.gtol is None else self.gtol
+        return Limits(gtol, self.grtol, self.maxiter)
+
+
+def set_up(
+    fun: Any,
+    *,
+    method: Any = factories.AUTO,
+    gtol: Any = None,
+    grtol: Any = 0.0,
+    norm: Any = math.inf,
+    maxiter: Any = None,
+    jac: Any = None,
+    has_aux: bool = False,
+    history: bool | str = False,
+    callback: observers.Callback | None = None,
+    progress: bool = False,
+    derivative: Implicit | None = None,
+) -> Setup:
+    """Check the options of `minimize`."""
+    if not callable(fun):
+        raise TypeError(f"`fun` is a {type(fun).__name__}; pass a function fun(x, *args).")
+    if not isinstance(jac, bool):
+        check_function("jac", jac, "jac(x, *args), or True, or None to use jax.grad")
+    callback = check_function("callback", callback, "callback(result)")
+    if norm not in (2, math.inf):
+        raise ValueError(f"`norm` is {norm!r}; pass jnp.inf or 2.")
+    if history not in (False, True, "iterates"):
+        raise ValueError(f'`history` is {history!r}; pass False, True or "iterates".')
+    if not isinstance(derivative, Implicit | None):
+        raise TypeError(f"`derivative` is {derivative!r}; pass jaxcg.Implicit(...).")
+    if maxiter is None:
+        maxiter = _DEFAULT_MAXITER
+    elif not isinstance(maxiter, jax.core.Tracer):
+        maxiter = min(check_count("maxiter", maxiter, 0), MOST_ITERATIONS)
+    elif history:
+        raise TypeError("With `history`, `maxiter` sets the size of arrays; pass a Python int.")
+    else:
+        maxiter = jnp.int32(maxiter)
+
+    chosen = factories.look_up(method)
+    preconditioner = None if chosen is None else chosen.preconditioner
+    settings = Settings(
+        # The preconditioner is traced with the objective.
+        chosen and dataclasses.replace(chosen, preconditioner=None),
+        bool(norm == 2),
+        maxiter + 1 if history else 0,
+        history == "iterates",
+        callback,
+        bool(progress),
+        derivative or Implicit(),
+    )
+    return Setup(
+        Functions(fun, jac, bool(has_aux), preconditioner),
+        settings,
+        None if gtol is None else _tolerance("gtol", gtol),
+        _tolerance("grtol", grtol),
+        maxiter,
+    )
+
+
+def _tolerance(name: str, value: Any) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        return jax.lax.stop_gradient(value)
+    return check_range(name, value, 0, math.inf)

@@ -1,0 +1,210 @@
+"""`minimize`, and `Solver` for a loop of one's own."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import ArrayTree
+from jax import Array
+
+from jaxcg._arrays.vectors import Vector
+from jaxcg._derivatives import implicit
+from jaxcg._derivatives.linear_solve import Implicit
+from jaxcg._loop import history as _history
+from jaxcg._loop import state as _state
+from jaxcg._loop.limits import MOST_ITERATIONS, Limits
+from jaxcg._loop.loop import Loop
+from jaxcg._loop.outcome import final_result
+from jaxcg._loop.result import Result, trimmed
+from jaxcg._loop.state import State
+from jaxcg._methods.factories import Method
+from jaxcg._objective.objective import TracedObjective
+from jaxcg._objective.tracing import Operands, Program
+from jaxcg._solve.inputs import clean_parameters
+from jaxcg._solve.options import Settings, set_up
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method = "auto",
+    gtol: float | None = None,
+    grtol: float = 0.0,
+    norm: float = math.inf,
+    maxiter: int | None = None,
+    jac: Callable[..., Any] | bool | None = None,
+    has_aux: bool = False,
+    history: bool | str = False,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+    derivative: Implicit | None = None,
+) -> Result:
+    """Find a local minimum of a smooth function.
+
+    It works under `jit`, `vmap` and `grad`. Called plainly it compiles once, and not again
+    for new values of `x0`, `args` or the tolerances.
+
+    Args:
+        fun: `fun(x, *args)`, a real scalar that JAX can trace.
+        x0: The start: an array or any pytree of arrays, real or complex.
+        args: Further arguments, any pytrees. Anything but a tuple is one argument.
+        method: A name such as "dai-liao", or what a factory such as `dai_liao()` returns.
+        gtol: Converged when |g| ≤ max(gtol, grtol·|g at x0|). By default 1e-6 in float64,
+            1e-4 in float32 and 8 machine epsilons in half precision.
+        grtol: See `gtol`.
+        norm: The norm of that test, `jnp.inf` or 2.
+        maxiter: The most iterations; by default 20,000.
+        jac: None for `jax.grad`; a function `jac(x, *args)`; or True if `fun` returns
+            (value, gradient).
+        has_aux: Whether the value comes as (value, aux).
+        history: True records a `History`; "iterates" adds each x to it.
+        callback: Called on the host after each iteration with a `Result` of NumPy arrays. It
+            stops the solve by returning True or raising `StopIteration`.
+        progress: Show a bar with f and the gradient norm.
+        derivative: An `Implicit`, to tune how derivatives of the result are computed.
+
+    Returns:
+        A `Result`. A solve that fails returns its best point and a status; it does not raise.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> result = jaxcg.minimize(lambda x, c: jnp.sum((x - c) ** 2), [0, 0], args=(3.0,))
+        >>> print(result.success, jnp.allclose(result.x, 3))
+        True True
+    """
+    setup = set_up(
+        fun,
+        method=method,
+        gtol=gtol,
+        grtol=grtol,
+        norm=norm,
+        maxiter=maxiter,
+        jac=jac,
+        has_aux=has_aux,
+        history=history,
+        callback=callback,
+        progress=progress,
+        derivative=derivative,
+    )
+    x0 = clean_parameters(x0)
+    program, operands = setup.trace(x0, args)
+    return trimmed(program.jit(_minimize, setup.settings)(operands, setup.limits(x0), x0))
+
+
+class Solver:
+    """A solve in pieces, for a loop of one's own and for stopping and resuming.
+
+    It takes `fun` and the keyword options of `minimize`. Its methods are pure functions of a
+    `State`, and each must be given the same `args`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> solver = jaxcg.Solver(lambda x: jnp.sum(jnp.cosh(x - 1)), method="dai-liao")
+        >>> state = solver.step(solver.init(jnp.zeros(2)))
+        >>> print(state.nit, solver.result(solver.run(state)).success)
+        1 True
+    """
+
+    def __init__(self, fun: Callable[..., Any], method: str | Method = "auto", **options: Any):
+        self._setup = set_up(fun, method=method, **options)
+
+    def init(self, x0: Any, args: Any = ()) -> State:
+        """The state at `x0`, with its value and gradient."""
+        return self._call(_advance, self._call(_blank, clean_parameters(x0), args), args, 0)
+
+    def step(self, state: State, args: Any = ()) -> State:
+        """One iteration; none if the solve has ended."""
+        return self._call(_advance, _checked(state), args, 1)
+
+    def run(self, state: State, args: Any = ()) -> State:
+        """Iterate until the solve ends.
+
+        One that ended at `maxiter`, at `gtol` or by a callback goes on if this solver's limits
+        allow it.
+        """
+        return self._call(_advance, _checked(state), args, MOST_ITERATIONS)
+
+    def result(self, state: State, args: Any = ()) -> Result:
+        """The `Result` so far, differentiable in `args` like that of `minimize`."""
+        return trimmed(self._call(_result, _checked(state), args))
+
+    def _call(self, function: Callable[..., Any], subject: Any, args: Any, *more: Any) -> Any:
+        x = subject.x if isinstance(subject, State) else subject
+        program, operands = self._setup.trace(x, args)
+        compiled = program.jit(function, self._setup.settings)
+        return compiled(operands, self._setup.limits(x), subject, *more)
+
+
+def _checked(state: State) -> State:
+    if not isinstance(state, State):
+        raise TypeError(f"`state` is a {type(state).__name__}; pass what `Solver.init` returned.")
+    if not isinstance(state.format, jax.core.Tracer) and np.any(state.format != _state.FORMAT):
+        raise ValueError(f"`state` has format {state.format}; upgrade jaxcg to open it.")
+    return state
+
+
+def bind(
+    program: Program, settings: Settings, operands: Operands, limits: Limits, x: ArrayTree
+) -> tuple[Loop, Vector]:
+    """The loop for this problem, and `x` as a vector. No derivative passes through either."""
+    operands, x = jax.lax.stop_gradient((operands, x))
+    vector = program.layout.pack(x)
+    return settings.loop(TracedObjective(program, operands), limits, vector), vector
+
+
+def _minimize(
+    program: Program, settings: Settings, operands: Operands, limits: Limits, x0: ArrayTree
+) -> Result:
+    loop, x = bind(program, settings, operands, limits, x0)
+    state = loop.advance(settings.blank(loop, x))
+    result = final_result(state, program.layout)
+    return implicit.attach(program, settings.derivative, operands, result, state.watch.initial_norm)
+
+
+def _blank(
+    program: Program, settings: Settings, operands: Operands, limits: Limits, x0: ArrayTree
+) -> State:
+    loop, x = bind(program, settings, operands, limits, x0)
+    return settings.blank(loop, x)._replace(x=program.layout.unpack(x))
+
+
+def _advance(
+    program: Program,
+    settings: Settings,
+    operands: Operands,
+    limits: Limits,
+    state: State,
+    iterations: Array,
+) -> State:
+    loop, x = bind(program, settings, operands, limits, state.x)
+    state = jax.lax.stop_gradient(state)._replace(x=x)
+    _check_match(state, jax.eval_shape(lambda: settings.blank(loop, x)))
+    if state.history is not None:
+        state = state._replace(history=_history.extend(state.history, settings.history_rows))
+    state = loop.advance(limits.reopen(state), jnp.int32(iterations))
+    return state._replace(x=program.layout.unpack(state.x))
+
+
+def _result(
+    program: Program, settings: Settings, operands: Operands, limits: Limits, state: State
+) -> Result:
+    state = jax.lax.stop_gradient(state)
+    result = final_result(state._replace(x=program.layout.pack(state.x)), program.layout)
+    return implicit.attach(program, settings.derivative, operands, result, state.watch.initial_norm)
+
+
+def _check_match(state: State, expected: State) -> None:
+    def form(state: State) -> Any:
+        kept = state._replace(history=None)
+        return state.history is None, jax.tree.map(lambda a: (a.shape, a.dtype.name), kept)
+
+    if form(state) != form(expected):
+        raise ValueError(
+            "`state` was not made by a solver like this one. Use the same `method`, `history`, "
+            "`has_aux` and precision (jax_enable_x64), or start again with `init`."
+        )
