@@ -1,3 +1,5 @@
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,3 +37,19 @@ def assert_truthful(result, fun, gtol):
     np.testing.assert_allclose(result.fun, value, rtol=1e-6, atol=1e-12)
     np.testing.assert_allclose(flat(result.jac), flat(grad), rtol=1e-6, atol=1e-9)
     assert bool(result.success) == (np.abs(flat(result.jac)).max() <= gtol)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program that XLA compiles."""
+    compiled = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

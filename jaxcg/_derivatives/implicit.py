@@ -20,7 +20,7 @@ from jaxcg._derivatives.linear_solve import Implicit, solve_hessian
 from jaxcg._loop.result import Result
 from jaxcg._loop.status import Status
 from jaxcg._objective.objective import TracedObjective, explained
-from jaxcg._objective.tracing import Operands, Program
+from jaxcg._objective.program import Operands, Program
 
 _ADVICE = (
     "Differentiating through a solve needs second derivatives of `fun`, which JAX cannot take. "

@@ -16,7 +16,7 @@ from jaxcg._loop.result import Result
 from jaxcg._loop.state import State
 from jaxcg._loop.status import Status
 from jaxcg._multistart.batch import take
-from jaxcg._objective.tracing import Operands, Program
+from jaxcg._objective.program import Operands, Program
 from jaxcg._solve.options import Settings
 from jaxcg._solve.solver import bind
 

@@ -20,7 +20,7 @@ from jaxcg._loop.result import Result, trimmed
 from jaxcg._loop.status import Status
 from jaxcg._multistart.batch import Batch, best_index, take
 from jaxcg._multistart.lanes import Finished, operands_of, solve_all
-from jaxcg._objective.tracing import Operands, Program
+from jaxcg._objective.program import Operands, Program
 from jaxcg._solve import observers
 from jaxcg._solve.inputs import clean_arguments, clean_parameters
 from jaxcg._solve.options import Settings, default_gtol, set_up
@@ -86,7 +86,7 @@ def multistart(
         program, traced = setup.trace(x0, shapes)
     pairs = [stand_ins.get(id(operand), (operand, False)) for operand in traced]
     operands, per_start = tuple(p[0] for p in pairs), tuple(p[1] for p in pairs)
-    solve = program.jit(_multistart, setup.settings, per_start, batch_size, mesh)
+    solve = program.jit(_multistart, setup.current_settings(), per_start, batch_size, mesh)
     batch = solve(operands, setup.limits(x0), x0s)
     return dataclasses.replace(batch, best=trimmed(batch.best))
 

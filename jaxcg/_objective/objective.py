@@ -11,7 +11,7 @@ from jax import Array
 from jaxcg._arrays.layout import Layout, widen
 from jaxcg._arrays.vectors import LinearMap, Vector
 from jaxcg._objective.outputs import Evaluation
-from jaxcg._objective.tracing import Operands, Program
+from jaxcg._objective.program import Operands, Program
 
 
 class Objective(Protocol):

@@ -1,12 +1,12 @@
-"""Trace a user's functions once, into a program and the arrays that it reads.
+"""Trace a user's functions, on every call, into a program and the arrays that it reads.
 
-Everything the functions depend on, through `args` or by closure, becomes an explicit operand.
-That lets one compiled solver serve new values, and lets derivatives reach captured ones.
+Only a trace can tell what a function reads. All of that, through `args` or by closure, becomes an
+operand, so one compiled solver serves new values and derivatives reach captured ones.
 """
 
-import dataclasses
-import functools
-from collections.abc import Callable, Hashable, Sequence
+import contextlib
+import weakref
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +15,11 @@ import numpy as np
 from chex import ArrayTree
 
 from jaxcg._arrays.layout import Layout
+from jaxcg._objective.lifting import lift
 from jaxcg._objective.outputs import ARRAY_TYPES, Evaluation, checked_like, checked_output
-from jaxcg._objective.trace_cache import TraceCache
-
-Operands = tuple[Any, ...]
+from jaxcg._objective.program import Operands, Program, Stage
+from jaxcg._objective.rules import CapturedTracer, rule_signatures, shape_of
+from jaxcg._objective.signature import Signature
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -26,11 +27,11 @@ _NEEDS_VALUES = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-# What is passed as an operand, from most to least. An integer may be a size and an array a
-# mask; if tracing fails, more and more leaves are fixed at their values instead.
-_OPERAND_TESTS: tuple[Callable[[Any], bool], ...] = (
-    lambda leaf: True,
+# Which arguments are traced, in the order tried. A traced Python int could overflow, and an
+# array may be a mask; if tracing fails, more and more are left as they are.
+_TRACED_TESTS: tuple[Callable[[Any], bool], ...] = (
     lambda leaf: not isinstance(leaf, int),
+    lambda leaf: True,
     lambda leaf: not isinstance(leaf, int | np.integer | np.bool_),
     lambda leaf: isinstance(leaf, jax.Array | jax.ShapeDtypeStruct),
     lambda leaf: (
@@ -38,6 +39,7 @@ _OPERAND_TESTS: tuple[Callable[[Any], bool], ...] = (
         or (isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.inexact))
     ),
 )
+_JITTED = type(jax.jit(abs))
 
 
 class Functions(NamedTuple):
@@ -49,93 +51,61 @@ class Functions(NamedTuple):
     preconditioner: Callable[[ArrayTree], ArrayTree] | None
 
 
-class Stage(NamedTuple):
-    """One traced function of the parameters."""
-
-    jaxpr: Any
-    shapes: Any
-    constants: slice  # where in the operands
-    arguments: slice
-
-    def __call__(self, operands: Operands, x: ArrayTree) -> Any:
-        inputs = [*operands[self.constants], *operands[self.arguments], *jax.tree.leaves(x)]
-        outputs = jax.core.eval_jaxpr(self.jaxpr, (), *inputs)
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
+# Where each operand comes from: the index of one of the user's leaves, or a constant in a tuple.
+_Sources = list[int | tuple[Any]]
+_Traced = tuple[Program, _Sources]
 
 
-@dataclasses.dataclass(eq=False)
-class Program:
-    """The traced functions, and the solvers compiled around them."""
-
-    layout: Layout
-    objective: Stage
-    gradient: Stage | None
-    preconditioner: Stage | None
-    _jitted: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
-
-    def jit(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
-        """`function(program, *statics, ...)` compiled, for as long as this program lives."""
-        key = function, statics
-        if key not in self._jitted:
-            if len(self._jitted) >= 64:
-                del self._jitted[next(iter(self._jitted))]
-            self._jitted[key] = jax.jit(functools.partial(function, self, *statics))
-        return self._jitted[key]
-
-    @functools.cached_property
-    def reverse_only(self) -> bool:
-        """Whether a `custom_vjp` inside rules out forward-mode differentiation."""
-        stages = [stage for stage in (self.objective, self.gradient) if stage is not None]
-        return any("custom_vjp" in str(stage.jaxpr) for stage in stages)
-
-
-_cache: TraceCache[tuple[Program, Operands]] = TraceCache()
+# The last trace of each `jax.jit` function, which holds for as long as JAX's own does.
+_of_jitted: weakref.WeakKeyDictionary[Any, tuple[Any, _Traced]] = weakref.WeakKeyDictionary()
 
 
 def trace(functions: Functions, x: ArrayTree, args: tuple[Any, ...]) -> tuple[Program, Operands]:
-    """The program for parameters like `x`, from the cache if it can be, and its operands."""
-    switches = functions.jac is True, functions.has_aux
+    """The program for parameters like `x`, and its operands."""
+    fun, switches = functions.fun, (functions.jac is True, functions.has_aux)
     jac = functions.jac if callable(functions.jac) else None
-    leaves, treedef = jax.tree.flatten((functions.fun, jac, functions.preconditioner, args))
-    x_leaves, x_treedef = jax.tree.flatten(x)
-    settings = jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    common = (
-        treedef,
-        x_treedef,
-        tuple(map(jax.typeof, x_leaves)),
-        switches,
-        settings,
-        jax.sharding.get_abstract_mesh(),
-    )
+    leaves, treedef = jax.tree.flatten((fun, jac, functions.preconditioner, args))
+    masks = (tuple(_is_numeric(leaf) and test(leaf) for leaf in leaves) for test in _TRACED_TESTS)
+    tried = [next(masks)]
 
-    attempts: list[tuple[Any, ...]] = []
-    for test in _OPERAND_TESTS:
-        mask = tuple(_is_numeric(leaf) and test(leaf) for leaf in leaves)
-        arguments = tuple(leaf for leaf, passed in zip(leaves, mask, strict=True) if passed)
-        statics = [leaf for leaf, passed in zip(leaves, mask, strict=True) if not passed]
-        key = common, mask, tuple(map(jax.typeof, arguments))
-        if (found := _cache.get(key, statics)) is not None:
-            return found[0], arguments + found[1]
-        if not attempts or attempts[-1][1] != mask:
-            attempts.append((key, mask, arguments, statics))
+    key = None
+    if (jaxprs := _jitted_jaxprs(functions, x, args)) is not None:
+        fixed = [(type(leaf), leaf) for leaf in leaves[len(jaxprs) :] if not _is_array(leaf)]
+        key = jaxprs, switches, treedef, jax.tree.structure(x), tried[0], fixed
+        if (last := _of_jitted.get(fun)) is not None and last[0] == key:
+            return last[1][0], _operands(last[1][1], leaves)
 
-    for key, mask, arguments, statics in attempts:
-        rebuild = functools.partial(_rebuild, treedef, mask, statics)
+    while True:
         try:
-            build = functools.partial(_build, rebuild, *switches, arguments, x)
-            program, constants = _cache.make(key, statics, build)
-            return program, arguments + constants
+            traced = _trace_all(treedef, leaves, tried[-1], *switches, x)
+            break
         except Exception as error:
-            if key is not attempts[-1][0]:
-                continue
-            if not isinstance(error, _NEEDS_VALUES):
+            if mask := next((mask for mask in masks if mask not in tried), None):
+                tried.append(mask)
+            elif isinstance(error, _NEEDS_VALUES):
+                raise TypeError(
+                    "JAX cannot trace `fun` (or `jac`): it needs the value of a traced array. "
+                    "Write it with jax.numpy, and jnp.where in place of `if`; or keep it as it is "
+                    "and call scipy.optimize.minimize(fun, x0, method=jaxcg.as_scipy())."
+                ) from error
+            else:
                 raise
-            raise TypeError(
-                "JAX cannot trace `fun` (or `jac`): it needs the value of a traced array. Write "
-                "it with jax.numpy, and jnp.where in place of `if`; or keep it as it is and call "
-                "scipy.optimize.minimize(fun, x0, method=jaxcg.as_scipy())."
-            ) from error
-    raise AssertionError("unreachable")
+    if key is not None and len(tried) == 1:
+        _of_jitted[fun] = key, traced
+    return traced[0], _operands(traced[1], leaves)
+
+
+def _operands(sources: _Sources, leaves: Sequence[Any]) -> Operands:
+    return tuple(leaves[source] if isinstance(source, int) else source[0] for source in sources)
+
+
+def _jitted_jaxprs(functions: Functions, x: ArrayTree, args: tuple[Any, ...]) -> list[Any] | None:
+    """JAX's cached traces, if every function is jitted."""
+    given = [function for function in functions[:2] if callable(function)]
+    if functions.preconditioner is None and all(type(f) is _JITTED for f in given):
+        with contextlib.suppress(Exception):  # the full trace will explain
+            return [function.trace(x, *args).jaxpr for function in given]  # type: ignore[union-attr]
+    return None
 
 
 def _is_numeric(leaf: Any) -> bool:
@@ -146,79 +116,66 @@ def _is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, ARRAY_TYPES)
 
 
-def _check_integers(jaxpr: Any, arguments: Operands) -> None:
-    """A traced Python int means the same only where it is just a real number.
-
-    Elsewhere it would overflow, take integer powers or fail an `isinstance` without a word.
-    """
-    for argument, variable in zip(arguments, jaxpr.invars, strict=False):
-        if isinstance(argument, int):
-            uses = [e for e in jaxpr.eqns if any(v is variable for v in e.invars)]
-            dtypes = [use.params.get("new_dtype", bool) for use in uses]
-            if not dtypes or not all(jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes):
-                raise TypeError("an integer argument is needed as an integer")
+def _is_array(leaf: Any) -> bool:
+    return _is_numeric(leaf) and not isinstance(leaf, int)
 
 
-def _rebuild(treedef: Any, mask: Sequence[bool], statics: Sequence[Any], arguments: Any) -> Any:
-    passed, fixed = iter(arguments), iter(statics)
-    return jax.tree.unflatten(treedef, [next(passed if flag else fixed) for flag in mask])
+def _trace_all(
+    treedef: Any,
+    leaves: Sequence[Any],
+    mask: Sequence[bool],
+    paired: bool,
+    has_aux: bool,
+    x: ArrayTree,
+) -> _Traced:
+    """The functions traced here are made anew, so JAX cannot answer from its cache."""
+    indices = [index for index, traced in enumerate(mask) if traced]
+    sources: _Sources = []
+    places: dict[int, int] = {}
+    rules: list[Signature] = []
 
+    def given(arguments: Sequence[Any]) -> Any:
+        passed = dict(zip(indices, arguments, strict=True))
+        return jax.tree.unflatten(treedef, [passed.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-def _build(
-    rebuild: Callable[[Any], Any], paired: bool, has_aux: bool, arguments: Operands, x: ArrayTree
-) -> tuple[tuple[Program, Operands], bool]:
-    constants: list[Any] = []
-    present: list[bool] = []
-
-    def stage(function: Callable[[Any, ArrayTree], Any]) -> Stage:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(arguments, x)
-        if function is not precondition:
-            _check_integers(closed.jaxpr, arguments)
-        start = len(arguments) + len(constants)
-        constants.extend(closed.consts)
-        where = slice(start, start + len(closed.consts))
-        # Traced again with its constants as inputs, the program keeps no captured tracer alive.
-        replay = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
-        opened = jax.make_jaxpr(replay)(closed.consts, *arguments, *jax.tree.leaves(x))
-        return Stage(opened.jaxpr, shapes, where, slice(len(arguments)))
-
-    def objective(arguments: Operands, x: ArrayTree) -> Evaluation:
-        fun, jac, preconditioner, args = rebuild(arguments)
-        present.extend([jac is not None, preconditioner is not None])
+    def objective(arguments: Sequence[Any], x: ArrayTree) -> Evaluation:
+        fun, _, _, args = given(arguments)
         return checked_output(fun(x, *args), x, paired, has_aux)
 
-    def gradient(arguments: Operands, x: ArrayTree) -> ArrayTree:
-        _, jac, _, args = rebuild(arguments)
+    def gradient(arguments: Sequence[Any], x: ArrayTree) -> ArrayTree:
+        _, jac, _, args = given(arguments)
         if jac is None:
             return jax.grad(lambda x: objective(arguments, x).fun)(x)
         return checked_like("`jac`", jac(x, *args), x)
 
-    def precondition(arguments: Operands, x: ArrayTree) -> ArrayTree:
-        return checked_like("`preconditioner`", rebuild(arguments)[2](x), x)
+    def precondition(arguments: Sequence[Any], x: ArrayTree) -> ArrayTree:
+        return checked_like("`preconditioner`", given(arguments)[2](x), x)
 
-    value = stage(objective)
-    separate = present[0] or not (paired or _can_replay_rules(value, (*arguments, *constants), x))
-    program = Program(
-        Layout.of(x),
+    def position(source: int | tuple[Any]) -> int:
+        place = places.setdefault(source, len(sources)) if isinstance(source, int) else len(sources)
+        if place == len(sources):
+            sources.append(source)
+        return place
+
+    def stage(function: Callable[..., Any]) -> tuple[Stage, bool]:
+        """The traced function, and whether its derivative rules can be run again."""
+        shapes = [shape_of(leaves[index]) for index in indices]
+        closed, outputs = jax.make_jaxpr(function, return_shape=True)(shapes, x)
+        lifted = lift(closed, len(indices))
+        read = [*(indices[i] for i in lifted.arguments), *((c,) for c in lifted.constants)]
+        made = Stage(lifted.jaxpr, outputs, tuple(map(position, read)))
+        try:
+            rules.extend(rule_signatures(made, _operands(sources, leaves), x))
+        except CapturedTracer:
+            return made, False
+        return made, True
+
+    _, has_jac, has_preconditioner, _ = (c != jax.tree.structure(None) for c in treedef.children())
+    value, replayable = stage(objective)
+    separate = has_jac or not (paired or replayable)
+    stages = (
         value,
-        stage(gradient) if separate else None,
-        stage(precondition) if present[1] else None,
+        stage(gradient)[0] if separate else None,
+        stage(precondition)[0] if has_preconditioner else None,
     )
-    captures_tracers = any(isinstance(constant, jax.core.Tracer) for constant in constants)
-    return (program, tuple(constants)), not captures_tracers
-
-
-def _can_replay_rules(value: Stage, operands: Operands, x: ArrayTree) -> bool:
-    """False if a custom derivative defined inside `fun` captured one of its arguments.
-
-    Such a rule can run only while `fun` itself is being traced.
-    """
-    if not any(e.primitive.name.startswith("custom_") for e in value.jaxpr.eqns):
-        return True
-    try:
-        closed = jax.make_jaxpr(jax.grad(lambda x, o: value(o, x).fun))(x, operands)
-    except jax.errors.UnexpectedTracerError:
-        return False
-    except (NotImplementedError, TypeError, ValueError):
-        return True  # the solver will explain
-    return not any(isinstance(constant, jax.core.Tracer) for constant in closed.consts)
+    return Program(Layout.of(x), *stages, tuple(rules)), sources

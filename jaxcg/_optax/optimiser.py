@@ -27,10 +27,12 @@ from jaxcg._methods.directions.lbfgs import LBFGS
 from jaxcg._methods.factories import Method
 from jaxcg._objective.objective import TracedObjective
 from jaxcg._objective.outputs import Evaluation
-from jaxcg._objective.tracing import Functions, Operands, Program, trace
+from jaxcg._objective.program import Operands, Program
+from jaxcg._objective.tracing import Functions, trace
 from jaxcg._optax import minibatch as _minibatch
 from jaxcg._optax.fingerprint import fingerprint
 from jaxcg._solve.options import default_gtol
+from jaxcg._solve.own_rules import as_of_now
 
 _USAGE = (
     "jaxcg.as_optax searches along a line, so it needs the loss. Call\n"
@@ -181,7 +183,7 @@ def as_optax(
         args = value_fn, fixed, _accepted(value_fn, extra)
         program, operands = trace(Functions(_loss, None, False, own), x, args)
         given = _without_aux(value), _trainable(grad)
-        step = program.jit(_step, options)
+        step = program.jit(_step, dataclasses.replace(options, method=as_of_now(options.method)))
         change, state = step(operands, fingerprint(program, operands), state, x, *given)
         # Integer leaves get zeros, since optax.apply_updates cannot add None to them.
         zeros = _merge(lambda g, p: None if g is None or _is_trainable(p) else 0 * p, grad, params)

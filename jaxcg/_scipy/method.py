@@ -99,7 +99,7 @@ def as_scipy(method: str | Method = "auto") -> Callable[..., Any]:
                 message=MESSAGES[status],
             )
 
-        problem = _Problem(setup.settings, host.preconditioner is not None)
+        problem = _Problem(setup.current_settings(), host.preconditioner is not None)
         with registered(host) as token:
             state, nit = None, 0
             for iterations in itertools.chain([0], itertools.repeat(1)):

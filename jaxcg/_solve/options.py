@@ -18,9 +18,11 @@ from jaxcg._loop.state import State
 from jaxcg._methods import factories
 from jaxcg._methods.factories import Method
 from jaxcg._objective.objective import Objective
-from jaxcg._objective.tracing import Functions, Operands, Program, trace
+from jaxcg._objective.program import Operands, Program
+from jaxcg._objective.tracing import Functions, trace
 from jaxcg._solve import observers
 from jaxcg._solve.inputs import clean_arguments
+from jaxcg._solve.own_rules import as_of_now
 
 _DEFAULT_MAXITER = 20_000
 
@@ -62,6 +64,9 @@ class Setup(NamedTuple):
     gtol: Any
     grtol: Any
     maxiter: Any
+
+    def current_settings(self) -> Settings:
+        return dataclasses.replace(self.settings, method=as_of_now(self.settings.method))
 
     def trace(self, x: ArrayTree, args: Any) -> tuple[Program, Operands]:
         return trace(self.functions, x, clean_arguments(args))

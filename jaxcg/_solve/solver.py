@@ -22,7 +22,7 @@ from jaxcg._loop.result import Result, trimmed
 from jaxcg._loop.state import State
 from jaxcg._methods.factories import Method
 from jaxcg._objective.objective import TracedObjective
-from jaxcg._objective.tracing import Operands, Program
+from jaxcg._objective.program import Operands, Program
 from jaxcg._solve.inputs import clean_parameters
 from jaxcg._solve.options import Settings, set_up
 
@@ -93,7 +93,7 @@ def minimize(
     )
     x0 = clean_parameters(x0)
     program, operands = setup.trace(x0, args)
-    return trimmed(program.jit(_minimize, setup.settings)(operands, setup.limits(x0), x0))
+    return trimmed(program.jit(_minimize, setup.current_settings())(operands, setup.limits(x0), x0))
 
 
 class Solver:
@@ -136,7 +136,7 @@ class Solver:
     def _call(self, function: Callable[..., Any], subject: Any, args: Any, *more: Any) -> Any:
         x = subject.x if isinstance(subject, State) else subject
         program, operands = self._setup.trace(x, args)
-        compiled = program.jit(function, self._setup.settings)
+        compiled = program.jit(function, self._setup.current_settings())
         return compiled(operands, self._setup.limits(x), subject, *more)
 
 

@@ -69,7 +69,7 @@ class ConjugateGradient(Direction):
 
         ascent = site.precondition(site.gradient)
         p = _products(memory, move, site, ascent, misfit=2 * error / move.sy)
-        beta = _checked_beta(self.rule(p), p)
+        beta = checked_beta(self.rule(p), p)
         slope = beta * p.gd - p.gg
         dd = p.gg + beta * (beta * p.dd - 2 * p.gd)
         # Written so that a NaN restarts too.
@@ -121,7 +121,7 @@ def _products(
     )
 
 
-def _checked_beta(beta: object, p: Products) -> Array:
+def checked_beta(beta: object, p: Products) -> Array:
     if not jnp.isscalar(beta) or jnp.iscomplexobj(beta):
         raise TypeError(f"`beta` returned {beta!r}; make the rule return one real number.")
     return jnp.asarray(beta).astype(p.gg.dtype)

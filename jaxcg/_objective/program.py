@@ -1,0 +1,75 @@
+"""A user's functions once traced, and the bounded cache of solvers compiled around them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+from chex import ArrayTree
+
+from jaxcg._arrays.layout import Layout
+from jaxcg._objective.signature import Signature, signature
+
+Operands = tuple[Any, ...]
+
+_MOST_COMPILED = 128
+
+
+class Stage(NamedTuple):
+    """One traced function of the parameters."""
+
+    jaxpr: Any
+    shapes: Any
+    positions: tuple[int, ...]  # of the operands that it reads
+
+    def __call__(self, operands: Operands, x: ArrayTree) -> Any:
+        inputs = [*(operands[position] for position in self.positions), *jax.tree.leaves(x)]
+        outputs = jax.core.eval_jaxpr(self.jaxpr, (), *inputs)
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """The traced functions. They hold no array that they read, and not the user's function."""
+
+    layout: Layout
+    objective: Stage
+    gradient: Stage | None
+    preconditioner: Stage | None
+    rules: tuple[Signature, ...]  # what their custom derivative rules do
+
+    @functools.cached_property
+    def signature(self) -> Signature:
+        stages = (
+            stage and (signature(stage.jaxpr), jax.tree.structure(stage.shapes), stage.positions)
+            for stage in (self.objective, self.gradient, self.preconditioner)
+        )
+        return Signature((self.layout, *stages, self.rules))
+
+    @functools.cached_property
+    def reverse_only(self) -> bool:
+        """Whether a `custom_vjp` inside rules out forward-mode differentiation."""
+        stages = [signature(s.jaxpr) for s in (self.objective, self.gradient) if s is not None]
+        calls = (call for traced in (*stages, *self.rules) for call in traced.custom_calls)
+        return any(primitive == "custom_vjp_call" for primitive, _ in calls)
+
+    def jit(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
+        """`function(program, *statics, ...)`, compiled once for all programs like this one."""
+        compiled, latest = _compiled(self.signature, function, statics)
+        # Should JAX trace again, the closures of an earlier program may have changed since.
+        latest[:] = self, *statics
+        return compiled
+
+
+@functools.lru_cache(_MOST_COMPILED)
+def _compiled(
+    signature: Signature, function: Callable[..., Any], statics: tuple[Hashable, ...]
+) -> tuple[Callable[..., Any], list[Any]]:
+    latest: list[Any] = []
+
+    def call(*inputs: Any) -> Any:
+        return function(*latest, *inputs)
+
+    call.__name__ = function.__name__.strip("_")
+    return jax.jit(call), latest

@@ -1,0 +1,155 @@
+"""Tell whether two traces compute the same thing.
+
+A printed jaxpr will not do: it leaves out callbacks and the constants of an inner `jit`. A false
+"different" costs a compilation and a false "same" a wrong answer, so doubt means "different".
+"""
+
+import dataclasses
+import dis
+import functools
+import hashlib
+import types
+import weakref
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+# These hold their rules as closures, which show what they do only when differentiated.
+_CUSTOM_RULES = "custom_jvp_call", "custom_vjp_call"
+_IMMUTABLE = int, float, complex, str, bytes, np.dtype, np.generic, jax.ShapeDtypeStruct
+_DEEPEST_CLOSURE = 12
+
+
+@dataclasses.dataclass(frozen=True)
+class Signature:
+    """Equal for traces that compute the same, as long as their derivative rules agree."""
+
+    parts: tuple[Any, ...]
+    # The primitive and the body of each call that has a derivative rule of its own.
+    custom_calls: frozenset[tuple[str, "Signature"]] = frozenset()
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self.parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+# JAX hands out the same jaxpr for each call of a jitted function.
+_known: weakref.WeakKeyDictionary[Any, Signature] = weakref.WeakKeyDictionary()
+
+
+def signature(traced: Any) -> Signature:
+    """The signature of a jaxpr, with the values of any constants that it holds."""
+    if (known := _known.get(traced)) is not None:
+        return known
+    jaxpr = getattr(traced, "jaxpr", traced)
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    numbers = {variable: number for number, variable in enumerate(inputs)}
+    custom_calls: set[tuple[str, Signature]] = set()
+
+    def sources(atoms: Any) -> tuple[Any, ...]:
+        return tuple((a.aval, _digest(a.val)) if type(a) is Literal else numbers[a] for a in atoms)
+
+    def setting(value: Any) -> Any:
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            custom_calls.update((inner := signature(value)).custom_calls)
+            return inner
+        if isinstance(value, tuple | list):
+            return tuple(map(setting, value))
+        return _token(value)
+
+    parts: list[Any] = [tuple(variable.aval for variable in inputs)]
+    parts += map(_digest, getattr(traced, "consts", ()))
+    for equation in jaxpr.eqns:
+        name, params = equation.primitive.name, equation.params
+        if name in _CUSTOM_RULES:
+            params = {"body": params["call_jaxpr"]}
+            custom_calls.add((name, signature(params["body"])))
+        settings = tuple((key, setting(value)) for key, value in params.items())
+        parts.append((name, equation.primitive, equation.ctx, settings, sources(equation.invars)))
+        for variable in equation.outvars:
+            numbers[variable] = len(numbers)
+    parts.append(sources(jaxpr.outvars))
+    _known[traced] = found = Signature(tuple(parts), frozenset(custom_calls))
+    return found
+
+
+def _digest(array: Any) -> Hashable:
+    if isinstance(array, jax.core.Tracer) or not getattr(array, "is_fully_addressable", True):
+        return object()
+    if jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return hashlib.blake2b(np.asarray(array).tobytes(), digest_size=16).digest()
+
+
+def _token(value: Any) -> Hashable:
+    if isinstance(value, np.ndarray | jax.Array):
+        return value.shape, value.dtype, _digest(value)
+    if callable(value) and not isinstance(value, type):
+        return _Callback(value)
+    try:
+        hash(value)
+    except TypeError:
+        return _Callback(value)
+    return value
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Callback:
+    """A function that runs on the host. Each trace may make a new closure for the same job."""
+
+    function: Any
+
+    def __hash__(self) -> int:
+        return hash(type(self.function))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Callback) and _alike(self.function, other.function)
+
+
+def _alike(a: Any, b: Any, depth: int = _DEEPEST_CLOSURE) -> bool:
+    """Whether they are the same code over the same objects, as things stand now."""
+    if a is b:
+        return True
+    if type(a) is not type(b) or not depth:
+        return False
+    if isinstance(a, (*_IMMUTABLE, types.BuiltinMethodType, jax.tree_util.PyTreeDef)):
+        return bool(a == b)
+    if isinstance(a, tuple):
+        return len(a) == len(b) and all(_alike(*pair, depth - 1) for pair in zip(a, b, strict=True))
+    if isinstance(a, types.FunctionType) and a.__code__ != b.__code__:
+        return False
+    contents = _contents(a)
+    return contents is not None and _alike(contents, _contents(b), depth)
+
+
+def _contents(value: Any) -> tuple[Any, ...] | None:
+    """All that decides what a callable does, or None if that is not known."""
+    if isinstance(value, functools.partial):
+        return value.func, value.args, tuple(value.keywords.items())
+    if isinstance(value, types.MethodType):
+        return value.__func__, value.__self__
+    if getattr(getattr(type(value), "__dataclass_params__", None), "frozen", False):
+        return tuple(getattr(value, field.name) for field in dataclasses.fields(value))
+    if not isinstance(value, types.FunctionType) or _assigns_nonlocals(value.__code__):
+        return None
+    try:
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+    except ValueError:  # a name that is not bound yet
+        return None
+    if value.__globals__.get("__name__", "").startswith("jax."):
+        # JAX's wrappers keep their settings in a dict that nothing else sees.
+        cells = [tuple(cell.items()) if type(cell) is dict else cell for cell in cells]
+    defaults = value.__defaults__, tuple((value.__kwdefaults__ or {}).items())
+    return value.__globals__, defaults, tuple(cells)
+
+
+def _assigns_nonlocals(code: types.CodeType) -> bool:
+    stores = (i.argval for i in dis.get_instructions(code) if i.opname == "STORE_DEREF")
+    inner = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
+    return any(name in code.co_freevars for name in stores) or any(map(_assigns_nonlocals, inner))
