@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxcg._arrays import vectors
 from jaxcg._arrays.layout import widen
 from jaxcg._arrays.vectors import Vector
-from jaxcg._loop import progress as _watch
+from jaxcg._loop import progress
 from jaxcg._loop.state import FORMAT, START, Cursor, Point, State
 from jaxcg._loop.status import Status
 from jaxcg._methods.directions.base import Direction
@@ -54,7 +54,7 @@ def blank_state(direction: Direction, search: LineSearch, x: Vector, shapes: Eva
             scale=one,
             unscale=one,
         ),
-        watch=_watch.blank(fun, vectors.max_norm(x)),
+        progress=progress.blank(fun, vectors.max_norm(x)),
         best=None if search.monotone else Point(x, fun, zeros, aux),
         history=None,
     )

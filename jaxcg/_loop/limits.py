@@ -30,7 +30,7 @@ class Limits(NamedTuple):
         open_ended = jnp.any(state.status == jnp.array(list(map(int, endings)), jnp.int32))
         status = first_true(
             (~open_ended | (state.cursor.phase != TURN), state.status),
-            (state.gradient_norm <= self.tolerance(state.watch.initial_norm), Status.CONVERGED),
+            (state.gradient_norm <= self.tolerance(state.progress.initial_norm), Status.CONVERGED),
             (state.nit >= self.maxiter, Status.MAX_ITERATIONS),
             otherwise=Status.RUNNING,
         )

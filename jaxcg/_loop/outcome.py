@@ -4,7 +4,7 @@ import dataclasses
 
 from jaxcg._arrays import vectors
 from jaxcg._arrays.layout import Layout
-from jaxcg._loop import history as _history
+from jaxcg._loop import history
 from jaxcg._loop.result import Result
 from jaxcg._loop.state import Point, State
 from jaxcg._loop.status import Status
@@ -30,4 +30,4 @@ def final_result(state: State, layout: Layout) -> Result:
     result = result_at(point, state, layout)
     if state.history is None:
         return result
-    return dataclasses.replace(result, history=_history.finish(state.history, state.nit, layout))
+    return dataclasses.replace(result, history=history.finish(state.history, state.nit, layout))

@@ -6,74 +6,97 @@ Every threshold is relative, so rescaling f changes no decision.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._loop.state import Watch
+from jaxcg._loop.state import Progress
 from jaxcg._methods.searches.base import Line, Trial
 
 # A fruitless iteration adds 1 to `idle` and a failed search adds this.
 FAILURE = 6.0
 _PATIENCE = 10.0
-_LOST_ULPS = 8
+# A sound iteration that shows no progress takes this off, and leaves at least this.
+_FORGIVEN = 0.1
+# After the restart that follows a loss of patience, this much is left.
+_LAST_CHANCE = 2
+_LOST_ULPS = 8  # a step of so few ulps in x is mostly rounding
+_CLEAR_FALL_OF_NORM = 0.9
+# Multiples of the floor: a change that a parabola surely fits; a promise that rounding cannot
+# excuse; and a gain that leaves the place where noise was measured behind.
+_WITHIN_PARABOLA, _CLEAR_PROMISE, _FAR_ABOVE_FLOOR = 10, 30, 1e3
+_NEGLIGIBLE_SHARE = 0.01
+# One jump is a single draw of the noise, so allow for larger ones.
+_NOISE_PER_JUMP = 10
+# No bounded problem falls eps^-2.5 below its start, unless that is near overflow.
+_DEPTH_POWER, _NEAR_OVERFLOW_POWER, _LEAST_DEPTH = -2.5, 0.9, 100
+# The noise of a long sum in float32, and of evaluating one point twice.
+_FLOAT32_SUM_RTOL, _REPEAT_ULPS = 200 * 2.0**-23, 16
 # At the rounding floor the gradient is a random draw. Within this factor of the tolerance,
 # a few more draws are worth making.
-_NEAR_MISS = 300.0
-_NEAR_MISS_PATIENCE = 50.0
+_CLOSE_TO_TOLERANCE = 300.0
+_PATIENCE_WHEN_CLOSE = 50.0
 
 
-def blank(fun: Array, largest_x: Array) -> Watch:
-    """The watch before the start has been evaluated."""
+def blank(fun: Array, largest_x: Array) -> Progress:
+    """The evidence before the start has been evaluated."""
     zero, no = jnp.zeros_like(largest_x), jnp.array(False)
-    return Watch(fun, zero, jnp.maximum(largest_x, 1), fun, zero, fun, fun, zero, no, no)
+    return Progress(fun, zero, jnp.maximum(largest_x, 1), fun, zero, fun, fun, zero, no, no)
 
 
-def begin(watch: Watch, fun: Array, norm: Array) -> Watch:
-    """The watch at the starting point."""
-    return watch._replace(initial_fun=fun, initial_norm=norm, record_fun=fun, record_norm=norm)
+def begin(evidence: Progress, fun: Array, norm: Array) -> Progress:
+    """The evidence at the starting point."""
+    return evidence._replace(initial_fun=fun, initial_norm=norm, record_fun=fun, record_norm=norm)
 
 
-def bottomless(watch: Watch, fun: Array) -> Array:
+def is_unbounded(evidence: Progress, fun: Array) -> Array:
     """Whether f has fallen so far, by the scale of the start, that it must be unbounded."""
-    limits, size = jnp.finfo(fun.dtype), jnp.abs(watch.initial_fun)
-    reach = jnp.maximum(size, (watch.initial_norm * watch.initial_size).astype(fun.dtype))
-    depth = jnp.minimum(reach * float(limits.eps) ** -2.5, float(limits.max) ** 0.9)
-    return fun < -jnp.maximum(depth, 100 * size)
+    limits, size = jnp.finfo(fun.dtype), jnp.abs(evidence.initial_fun)
+    reach = jnp.maximum(size, (evidence.initial_norm * evidence.initial_size).astype(fun.dtype))
+    depth = jnp.minimum(
+        reach * float(limits.eps) ** _DEPTH_POWER, float(limits.max) ** _NEAR_OVERFLOW_POWER
+    )
+    return fun < -jnp.maximum(depth, _LEAST_DEPTH * size)
 
 
-def noise(watch: Watch, fun: Array, eps: float) -> Array:
+def noise(evidence: Progress, fun: Array, eps: float) -> Array:
     """A change in f below this may be rounding."""
     # In half precision eps^⅔ would hide real progress, and sums are made in float32 anyway.
-    rtol = min(eps ** (2 / 3), 200 * 2.0**-23 + 2 * eps)
-    return jnp.maximum(rtol * jnp.abs(fun), watch.learned_noise)
+    rtol = min(eps ** (2 / 3), _FLOAT32_SUM_RTOL + 2 * eps)
+    return jnp.maximum(rtol * jnp.abs(fun), evidence.learned_noise)
 
 
-def floor(watch: Watch, fun: Array, eps: float) -> Array:
+def floor(evidence: Progress, fun: Array, eps: float) -> Array:
     """A change in f below this is no evidence of anything."""
-    return jnp.maximum(noise(watch, fun, eps), watch.rounding)
+    return jnp.maximum(noise(evidence, fun, eps), evidence.rounding)
 
 
-def headroom(watch: Watch, fun: Array, eps: float) -> Array:
+def headroom(evidence: Progress, fun: Array, eps: float) -> Array:
     """How far f may rise. It is measured from records, so rises cannot add up."""
-    start = watch.initial_fun + 16 * eps * jnp.abs(watch.initial_fun) + watch.learned_noise
-    return jnp.maximum(jnp.minimum(watch.record_fun + noise(watch, fun, eps), start) - fun, 0)
+    start = (
+        evidence.initial_fun
+        + _REPEAT_ULPS * eps * jnp.abs(evidence.initial_fun)
+        + evidence.learned_noise
+    )
+    return jnp.maximum(jnp.minimum(evidence.record_fun + noise(evidence, fun, eps), start) - fun, 0)
 
 
-def near_miss(watch: Watch, tolerance: Array) -> Array:
-    return (watch.record_norm <= _NEAR_MISS * tolerance) & ~watch.disputed
+def is_close_to_tolerance(evidence: Progress, tolerance: Array) -> Array:
+    return (evidence.record_norm <= _CLOSE_TO_TOLERANCE * tolerance) & ~evidence.disputed
 
 
-def after_trial(watch: Watch, line: Line, trial: Trial, floor: Array) -> Watch:
+def after_trial(evidence: Progress, line: Line, trial: Trial, floor: Array) -> Progress:
     """Note whether the slopes promised a clear decrease that did not come."""
     promised = trial.step * -jnp.maximum(line.slope, trial.slope)
-    broken = (promised > 30 * floor) & (trial.change > -0.01 * promised)
+    broken = (promised > _CLEAR_PROMISE * floor) & (trial.change > -_NEGLIGIBLE_SHARE * promised)
     # An upward slope nearer in explains whatever lay beyond it.
-    return watch._replace(disputed=~trial.finite | broken | (watch.disputed & (trial.slope <= 0)))
+    return evidence._replace(
+        disputed=~trial.finite | broken | (evidence.disputed & (trial.slope <= 0))
+    )
 
 
-def after_failure(watch: Watch, fun: Array, jump: Array, eps: float) -> Watch:
+def after_failure(evidence: Progress, fun: Array, jump: Array, eps: float) -> Progress:
     """Learn the noise in f from its jump between neighbouring steps, if it can be noise."""
-    most = max(eps**0.5 / 4, 4 * eps) * jnp.maximum(jnp.abs(watch.initial_fun), jnp.abs(fun))
-    measured = jnp.where(jump <= most, jnp.minimum(10 * jump, most), 0)
-    return watch._replace(
-        learned_noise=jnp.maximum(watch.learned_noise, measured), idle=watch.idle + FAILURE
+    most = max(eps**0.5 / 4, 4 * eps) * jnp.maximum(jnp.abs(evidence.initial_fun), jnp.abs(fun))
+    measured = jnp.where(jump <= most, jnp.minimum(_NOISE_PER_JUMP * jump, most), 0)
+    return evidence._replace(
+        learned_noise=jnp.maximum(evidence.learned_noise, measured), idle=evidence.idle + FAILURE
     )
 
 
@@ -85,30 +108,34 @@ def is_erratic(line: Line, trial: Trial, trials: Array, floor: Array, rounding: 
     """
     lost = trial.step * -line.slope <= _LOST_ULPS * rounding
     unmoved = (trial.change == 0) & (trial.slope == line.slope)
-    missed = (trials > 2) | ((trials == 2) & (jnp.abs(trial.slope) > 0.01 * -line.slope))
-    return lost | unmoved | (missed & (jnp.abs(trial.change) <= 10 * floor))
+    missed = (trials > 2) | (
+        (trials == 2) & (jnp.abs(trial.slope) > _NEGLIGIBLE_SHARE * -line.slope)
+    )
+    return lost | unmoved | (missed & (jnp.abs(trial.change) <= _WITHIN_PARABOLA * floor))
 
 
 def after_step(
-    watch: Watch, fun: Array, norm: Array, floor: Array, erratic: Array, tolerance: Array
-) -> tuple[Watch, Array, Array]:
-    """The watch at a new iterate, whether to restart, and whether to give up.
+    evidence: Progress, fun: Array, norm: Array, floor: Array, erratic: Array, tolerance: Array
+) -> tuple[Progress, Array, Array]:
+    """The evidence at a new iterate, whether to restart, and whether to give up.
 
     Steps too small for f to show may still be sound, and conjugate gradients need thousands
     of them. So only an `erratic` one, which bore the marks of rounding, counts as fruitless.
     """
-    gain = watch.record_fun - fun
-    progress = (gain > floor) | (norm < 0.9 * watch.record_norm)
+    gain = evidence.record_fun - fun
+    progress = (gain > floor) | (norm < _CLEAR_FALL_OF_NORM * evidence.record_norm)
     # Any other iteration leaves a trace, so that `rounding` is measured for the next.
-    idle = jnp.where(erratic, watch.idle + 1, jnp.maximum(watch.idle - 0.1, 0.1))
+    idle = jnp.where(erratic, evidence.idle + 1, jnp.maximum(evidence.idle - _FORGIVEN, _FORGIVEN))
     idle = jnp.where(progress, 0, idle)
-    patience = jnp.where(near_miss(watch, tolerance), _NEAR_MISS_PATIENCE, _PATIENCE)
-    exhausted = idle > patience
-    updated = watch._replace(
-        record_fun=jnp.where(progress, jnp.minimum(fun, watch.record_fun), watch.record_fun),
-        record_norm=jnp.where(progress, norm, watch.record_norm),
-        learned_noise=jnp.where(gain > 1e3 * floor, 0, watch.learned_noise),
-        idle=jnp.where(exhausted, patience - 2, idle),
-        last_chance=exhausted | (watch.last_chance & ~progress),
+    patience = jnp.where(
+        is_close_to_tolerance(evidence, tolerance), _PATIENCE_WHEN_CLOSE, _PATIENCE
     )
-    return updated, exhausted, exhausted & watch.last_chance
+    exhausted = idle > patience
+    updated = evidence._replace(
+        record_fun=jnp.where(progress, jnp.minimum(fun, evidence.record_fun), evidence.record_fun),
+        record_norm=jnp.where(progress, norm, evidence.record_norm),
+        learned_noise=jnp.where(gain > _FAR_ABOVE_FLOOR * floor, 0, evidence.learned_noise),
+        idle=jnp.where(exhausted, patience - _LAST_CHANCE, idle),
+        last_chance=exhausted | (evidence.last_chance & ~progress),
+    )
+    return updated, exhausted, exhausted & evidence.last_chance

@@ -15,53 +15,53 @@ from jax import Array, lax
 Tree = TypeVar("Tree")
 
 
-class Bundle(NamedTuple):
+class Packed(NamedTuple):
     """A tree's leaves, its scalars joined."""
 
     scalars: Array
     others: list[Array]
 
 
-class Bundler(Generic[Tree]):
-    """Converts trees like a given one to bundles and back, changing no bit."""
+class ScalarPacker(Generic[Tree]):
+    """Converts trees like a given one to their packed form and back, changing no bit."""
 
     def __init__(self, like: Tree) -> None:
         leaves, self._treedef = jax.tree.flatten(like)
         self._count = len(leaves)
         self._dtypes = {i: leaf.dtype for i, leaf in enumerate(leaves) if _is_scalar(leaf)}
         self._word = np.dtype(f"float{8 * max(d.itemsize for d in self._dtypes.values())}")
-        # Traced once, however often a bundle is opened.
+        # Traced once, however often a tree is unpacked.
         self._split = jax.jit(self._decode_all)
 
-    def pack(self, tree: Tree) -> Bundle:
+    def pack(self, tree: Tree) -> Packed:
         leaves = jax.tree.leaves(tree)
         return self._write(jnp.zeros(len(self._dtypes), self._word), [None] * len(leaves), leaves)
 
-    def unpack(self, bundle: Bundle) -> Tree:
-        scalars = self._split(bundle.scalars)
-        others = iter(bundle.others)
+    def unpack(self, packed: Packed) -> Tree:
+        scalars = self._split(packed.scalars)
+        others = iter(packed.others)
         leaves = [scalars[i] if i in scalars else next(others) for i in range(self._count)]
         return jax.tree.unflatten(self._treedef, leaves)
 
-    def lift(self, function: Callable[[Tree], Tree]) -> Callable[[Bundle], Bundle]:
-        """`function` over bundles. It writes only the scalars that it changes."""
+    def lift(self, function: Callable[[Tree], Tree]) -> Callable[[Packed], Packed]:
+        """`function` over packed trees. It writes only the scalars that it changes."""
 
-        def lifted(bundle: Bundle) -> Bundle:
-            tree = self.unpack(bundle)
+        def lifted(packed: Packed) -> Packed:
+            tree = self.unpack(packed)
             return self._write(
-                bundle.scalars, jax.tree.leaves(tree), jax.tree.leaves(function(tree))
+                packed.scalars, jax.tree.leaves(tree), jax.tree.leaves(function(tree))
             )
 
         return lifted
 
-    def _write(self, scalars: Array, old: list[Any], new: list[Array]) -> Bundle:
+    def _write(self, scalars: Array, old: list[Any], new: list[Array]) -> Packed:
         slots = np.arange(len(scalars))
         # Unlike `stack`, a chain of selects fuses with the logic that feeds it.
         for slot, index in enumerate(self._dtypes):
             if new[index] is not old[index]:
                 word = lax.broadcast(self._encode(new[index]), scalars.shape)
                 scalars = lax.select(slots == slot, word, scalars)
-        return Bundle(scalars, [leaf for i, leaf in enumerate(new) if i not in self._dtypes])
+        return Packed(scalars, [leaf for i, leaf in enumerate(new) if i not in self._dtypes])
 
     def _encode(self, leaf: Array) -> Array:
         if leaf.dtype == np.int32 and self._word == np.float32:

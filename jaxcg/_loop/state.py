@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcg._arrays.vectors import Vector
 
-FORMAT = 1
+FORMAT = 2
 
 # What the next pass of the loop does.
 START = 0  # evaluate the starting point
@@ -40,7 +40,7 @@ class Cursor(NamedTuple):
         return (change * self.scale.astype(change.dtype)).astype(self.scale.dtype)
 
 
-class Watch(NamedTuple):
+class Progress(NamedTuple):
     """The evidence on whether the solve is still getting anywhere."""
 
     initial_fun: Array
@@ -111,6 +111,6 @@ class State(NamedTuple):
     memory: Any
     search: Any
     cursor: Cursor
-    watch: Watch
+    progress: Progress
     best: Point | None  # kept only by searches that may go uphill
     history: History | None

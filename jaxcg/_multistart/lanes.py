@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcg._arrays import vectors
 from jaxcg._loop.limits import Limits
+from jaxcg._loop.loop import lane_pass
 from jaxcg._loop.outcome import final_result
 from jaxcg._loop.result import Result
 from jaxcg._loop.state import State
@@ -67,10 +68,10 @@ def solve_all(
         return state._replace(status=jnp.where(start < count, state.status, int(Status.STOPPED)))
 
     def make_pass(start: Array, state: State) -> State:
-        return lane(start)[0].make_pass(state)
+        return lane_pass(lane(start)[0], state)
 
     def finish(state: State) -> Finished:
-        return Finished(final_result(state, program.layout), state.watch.initial_norm)
+        return Finished(final_result(state, program.layout), state.progress.initial_norm)
 
     def refill(ended: Array, start: Array, state: State) -> State:
         # A solve begins with a restart, which forgets the direction's memory by itself.

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcg._arrays import vectors
 from jaxcg._arrays.vectors import LinearMap, Vector
-from jaxcg._loop import progress as _watch
+from jaxcg._loop import progress
 from jaxcg._loop.state import State
 from jaxcg._loop.status import Status
 
@@ -66,14 +66,14 @@ def resume(last: State, x: Vector, value: Array, gradient: Vector) -> State:
     line, both taken on one batch, survive untouched by the difference between batches.
     """
     shift = vectors.subtract(gradient, last.gradient)
-    watch = _watch.blank(jnp.zeros_like(value), last.watch.initial_size)
+    evidence = progress.blank(jnp.zeros_like(value), last.progress.initial_size)
     return last._replace(
         x=x,
         fun=value,
         gradient=gradient,
         origin_gradient=vectors.add(last.origin_gradient, 1, shift),
         cursor=last.cursor._replace(origin_fun=last.cursor.origin_fun + (value - last.fun)),
-        watch=_watch.begin(watch, value, vectors.max_norm(gradient)),
+        progress=progress.begin(evidence, value, vectors.max_norm(gradient)),
     )
 
 

@@ -15,9 +15,10 @@ from jaxcg._arrays import vectors
 from jaxcg._arrays.layout import Layout, widen
 from jaxcg._arrays.vectors import Vector, select
 from jaxcg._checks import check_range
+from jaxcg._loop.context import Loop
 from jaxcg._loop.initial import blank_state
 from jaxcg._loop.limits import MOST_ITERATIONS, Limits
-from jaxcg._loop.loop import Loop
+from jaxcg._loop.loop import advance
 from jaxcg._loop.state import State
 from jaxcg._loop.status import Status
 from jaxcg._methods import factories
@@ -279,7 +280,7 @@ def _step(
         memory=last.memory, best=None, nit=last.nit, nfev=last.nfev, njev=last.njev, nhev=last.nhev
     )
     resumed = select(elsewhere, _minibatch.resume(last, x, value, gradient), last._replace(x=x))
-    end = loop.advance(select(afresh, blank, resumed), jnp.int32(1))
+    end = advance(loop, select(afresh, blank, resumed), jnp.int32(1))
 
     full = vectors.subtract(tuple(map(widen, end.x)), tuple(map(widen, x)))
     fraction, pace = _minibatch.restrain(pace, full, new_loss, options.batch_fraction)

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg._loop.context import Loop
 from jaxcg._loop.limits import Limits
-from jaxcg._loop.loop import Loop
+from jaxcg._loop.loop import advance
 from jaxcg._loop.outcome import final_result
 from jaxcg._loop.result import Result
 from jaxcg._loop.state import State
@@ -153,7 +154,7 @@ class _Problem:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _blank(problem: _Problem, token: Array, limits: Limits, x0: Array) -> State:
-    return problem.loop(token, limits, x0).blank((x0,))
+    return problem.settings.blank(problem.loop(token, limits, x0), (x0,))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -161,5 +162,5 @@ def _advance(
     problem: _Problem, token: Array, limits: Limits, state: State, iterations: Array
 ) -> tuple[State, Result]:
     loop = problem.loop(token, limits, state.x[0])
-    state = loop.advance(state, jnp.int32(iterations))
+    state = advance(loop, state, jnp.int32(iterations))
     return state, final_result(state, loop.objective.layout)

@@ -12,8 +12,10 @@ from jaxcg._arrays import vectors
 from jaxcg._arrays.vectors import Vector
 from jaxcg._checks import check_count, check_function, check_range
 from jaxcg._derivatives.linear_solve import Implicit
+from jaxcg._loop import history as histories
+from jaxcg._loop.context import Loop
+from jaxcg._loop.initial import blank_state
 from jaxcg._loop.limits import MOST_ITERATIONS, Limits
-from jaxcg._loop.loop import Loop
 from jaxcg._loop.state import State
 from jaxcg._methods import factories
 from jaxcg._methods.factories import Method
@@ -53,7 +55,12 @@ class Settings:
         )
 
     def blank(self, loop: Loop, x: Vector) -> State:
-        return loop.blank(x, self.history_rows, self.iterates)
+        """A state whose next pass evaluates `x`."""
+        state = blank_state(loop.direction, loop.search, x, loop.objective.shapes)
+        if not self.history_rows:
+            return state
+        row = histories.entry(state, self.iterates)
+        return state._replace(history=histories.blank(row, self.history_rows))
 
 
 class Setup(NamedTuple):

@@ -13,13 +13,13 @@ from jax import Array
 from jaxcg._arrays.vectors import Vector
 from jaxcg._derivatives import implicit
 from jaxcg._derivatives.linear_solve import Implicit
-from jaxcg._loop import history as _history
-from jaxcg._loop import state as _state
+from jaxcg._loop import history as histories
+from jaxcg._loop.context import Loop
 from jaxcg._loop.limits import MOST_ITERATIONS, Limits
-from jaxcg._loop.loop import Loop
+from jaxcg._loop.loop import advance
 from jaxcg._loop.outcome import final_result
 from jaxcg._loop.result import Result, trimmed
-from jaxcg._loop.state import State
+from jaxcg._loop.state import FORMAT, State
 from jaxcg._methods.factories import Method
 from jaxcg._objective.objective import TracedObjective
 from jaxcg._objective.program import Operands, Program
@@ -143,7 +143,7 @@ class Solver:
 def _checked(state: State) -> State:
     if not isinstance(state, State):
         raise TypeError(f"`state` is a {type(state).__name__}; pass what `Solver.init` returned.")
-    if not isinstance(state.format, jax.core.Tracer) and np.any(state.format != _state.FORMAT):
+    if not isinstance(state.format, jax.core.Tracer) and np.any(state.format != FORMAT):
         raise ValueError(f"`state` has format {state.format}; upgrade jaxcg to open it.")
     return state
 
@@ -161,9 +161,11 @@ def _minimize(
     program: Program, settings: Settings, operands: Operands, limits: Limits, x0: ArrayTree
 ) -> Result:
     loop, x = bind(program, settings, operands, limits, x0)
-    state = loop.advance(settings.blank(loop, x))
+    state = advance(loop, settings.blank(loop, x))
     result = final_result(state, program.layout)
-    return implicit.attach(program, settings.derivative, operands, result, state.watch.initial_norm)
+    return implicit.attach(
+        program, settings.derivative, operands, result, state.progress.initial_norm
+    )
 
 
 def _blank(
@@ -185,8 +187,8 @@ def _advance(
     state = jax.lax.stop_gradient(state)._replace(x=x)
     _check_match(state, jax.eval_shape(lambda: settings.blank(loop, x)))
     if state.history is not None:
-        state = state._replace(history=_history.extend(state.history, settings.history_rows))
-    state = loop.advance(limits.reopen(state), jnp.int32(iterations))
+        state = state._replace(history=histories.extend(state.history, settings.history_rows))
+    state = advance(loop, limits.reopen(state), jnp.int32(iterations))
     return state._replace(x=program.layout.unpack(state.x))
 
 
@@ -195,7 +197,9 @@ def _result(
 ) -> Result:
     state = jax.lax.stop_gradient(state)
     result = final_result(state._replace(x=program.layout.pack(state.x)), program.layout)
-    return implicit.attach(program, settings.derivative, operands, result, state.watch.initial_norm)
+    return implicit.attach(
+        program, settings.derivative, operands, result, state.progress.initial_norm
+    )
 
 
 def _check_match(state: State, expected: State) -> None:

@@ -6,6 +6,12 @@ from jax import Array
 from jaxcg._methods.searches.base import Line, Probe
 
 _OPENING_FRACTION = 0.1
+# The factor by which a step changes when nothing better is known, and a margin over rounding.
+_DECADE = 10
+# A probe lifts f by eps to this power, about half of its digits.
+_CLEAR_POWER = 0.45
+# One value is too little evidence to shorten or lengthen a step by more than this.
+_MOST_SHRINK, _MOST_GROWTH = 1e-4, 1e6
 
 
 def guess_step(
@@ -23,7 +29,9 @@ def guess_step(
     by_x = largest_x > 0
     by_value = ~by_x & (line.size > 0)
     wanted = _OPENING_FRACTION * jnp.where(by_x, largest_x, jnp.where(by_value, line.size, 1))
-    wanted = jnp.where(restart, wanted, 2 * last_step * jnp.minimum(-last_slope, -10 * line.slope))
+    wanted = jnp.where(
+        restart, wanted, 2 * last_step * jnp.minimum(-last_slope, -_DECADE * line.slope)
+    )
     guess = wanted / jnp.where(restart & ~by_value, largest_d, -line.slope)
     return jnp.where(line.natural | ~((guess > 0) & (guess < jnp.inf)), 1, guess)
 
@@ -32,10 +40,10 @@ def probed_step(line: Line, guess: Array, probe: Probe) -> Array:
     """The minimum of the parabola through one value-only probe."""
     # Near a solution f no longer resolves the step itself, but it is all the more quadratic.
     # A probe far enough out to lift f well clear of rounding still measures the curvature.
-    clear = jnp.maximum(line.eps**0.45 * line.size, 10 * line.noise)
+    clear = jnp.maximum(line.eps**_CLEAR_POWER * line.size, _DECADE * line.noise)
     step = guess * jnp.sqrt(jnp.maximum(clear / (guess * -line.slope), 1))
     drop = step * -line.slope
     bend = probe(step) + drop
-    fitted = jnp.clip(step * (0.5 * drop / bend), 1e-4 * guess, 1e6 * step)
-    convex = bend > 10 * line.eps * line.size
-    return jnp.where(jnp.isfinite(bend), jnp.where(convex, fitted, 10 * step), 0.1 * guess)
+    fitted = jnp.clip(step * (0.5 * drop / bend), _MOST_SHRINK * guess, _MOST_GROWTH * step)
+    convex = bend > _DECADE * line.eps * line.size
+    return jnp.where(jnp.isfinite(bend), jnp.where(convex, fitted, _DECADE * step), guess / _DECADE)

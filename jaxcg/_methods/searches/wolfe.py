@@ -20,6 +20,16 @@ _MAX_TRIALS = 40
 _TRIALS_AT_A_WALL = 6
 # Conjugacy needs a nearly exact step, and on a parabola one more trial gives it.
 _PARABOLA_CURV_RTOL = 0.01
+_PARABOLA_MISFIT = 1e-4  # relative to the change in f
+# A bracket that two trials have not shrunk to this share is halved instead (Moré and Thuente).
+_SLOW_SHRINK = 0.66
+_COLLAPSED_POWER = 0.6  # of eps: a bracket so narrow holds no step that differs from its ends
+_UNEXPLAINED_JUMP = 1e3  # times what the slope accounts for
+# A model's step is kept this far inside the bracket, so that each trial shrinks it.
+_INSIDE = 1e-4, 0.999
+_DECADE = 10.0
+# After a few trials that all fell short the step is far off, so it grows faster.
+_CAUTIOUS_TRIALS, _BOLD_GROWTH, _MOST_GROWTH = 3, 1e3, 1e6
 _PUBLISHED_RISE = 1e-6  # ε in the improved condition
 
 
@@ -72,14 +82,14 @@ class Wolfe(LineSearch):
         fraction = minimum_fraction(near, far, line.noise)
         step = jnp.where(
             bracketed,
-            _inside(lower, upper, fraction, slow=width > 0.66 * state.earlier_width),
+            _inside(lower, upper, fraction, slow=width > _SLOW_SHRINK * state.earlier_width),
             _beyond(near, far, fraction, count),
         )
-        collapsed = bracketed & (width <= line.eps**0.6 * upper.step)
+        collapsed = bracketed & (width <= line.eps**_COLLAPSED_POWER * upper.step)
         jump = jnp.where(bracketed, jnp.abs(upper.change - lower.change), 0)
         # Between like slopes, a jump that they cannot begin to explain is noise in f.
         alike = jnp.abs(upper.slope - lower.slope) <= -0.5 * lower.slope
-        noisy = alike & (jump > 1e3 * width * -lower.slope)
+        noisy = alike & (jump > _UNEXPLAINED_JUMP * width * -lower.slope)
         fail = once(collapsed | noisy | (count >= _MAX_TRIALS))
         earlier_width = state.upper.step - state.lower.step
         state = WolfeState(lower, upper, earlier_width, state.refined | acceptable)
@@ -105,7 +115,7 @@ class Wolfe(LineSearch):
     def _accurate(self, line: Line, trial: Trial) -> Array:
         """Whether an acceptable step is too near the minimum to be worth one more trial."""
         misfit = jnp.abs(trial.change - 0.5 * trial.step * (line.slope + trial.slope))
-        parabola = misfit <= jnp.maximum(1e-4 * jnp.abs(trial.change), line.noise)
+        parabola = misfit <= jnp.maximum(_PARABOLA_MISFIT * jnp.abs(trial.change), line.noise)
         rtol = jnp.where(parabola & ~line.natural, _PARABOLA_CURV_RTOL, self.curv_rtol)
         return jnp.abs(trial.slope) <= rtol * -line.slope
 
@@ -117,19 +127,19 @@ def _empty_bracket(slope: Array) -> WolfeState:
 
 def _inside(lower: Trial, upper: Trial, fraction: Array, slow: Array) -> Array:
     width = upper.step - lower.step
-    modelled = lower.step + width * jnp.clip(fraction, 1e-4, 0.999)
+    modelled = lower.step + width * jnp.clip(fraction, *_INSIDE)
     # A bracket that spans orders of magnitude is halved on a logarithmic scale.
-    wide = upper.step > 10 * lower.step
+    wide = upper.step > _DECADE * lower.step
     middle = jnp.where(wide, jnp.sqrt(lower.step * upper.step), lower.step + 0.5 * width)
-    halved = jnp.where(lower.step > 0, middle, 0.1 * width)
+    halved = jnp.where(lower.step > 0, middle, width / _DECADE)
     return jnp.where((fraction >= 0) & (fraction <= 1) & ~slow, modelled, halved)
 
 
 def _beyond(near: Trial, far: Trial, fraction: Array, count: Array) -> Array:
-    modelled = jnp.minimum(near.step + (far.step - near.step) * fraction, 1e6 * far.step)
-    growth = jnp.where(count < 3, 10.0, 1e3)
+    modelled = jnp.minimum(near.step + (far.step - near.step) * fraction, _MOST_GROWTH * far.step)
+    growth = jnp.where(count < _CAUTIOUS_TRIALS, _DECADE, _BOLD_GROWTH)
     # Models that keep falling just short are overruled.
-    modelled = jnp.where(count < 3, modelled, jnp.maximum(modelled, 2 * far.step))
+    modelled = jnp.where(count < _CAUTIOUS_TRIALS, modelled, jnp.maximum(modelled, 2 * far.step))
     step = jnp.where(fraction > 1, modelled, growth * far.step)
     return jnp.minimum(step, jnp.finfo(step.dtype).max / 2)
 

@@ -1,0 +1,141 @@
+"""The first half of a pass: choose the next trial, on a new line or on the same one."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._arrays import vectors
+from jaxcg._arrays.vectors import select
+from jaxcg._loop import progress, trial_points
+from jaxcg._loop.context import Loop, current_line
+from jaxcg._loop.state import RETREAT, SEARCH, TURN, State
+from jaxcg._methods.directions.base import Move, Proposal, Site
+from jaxcg._methods.searches import first_step
+from jaxcg._methods.searches.base import Opening, Trial
+
+
+def turn(loop: Loop, state: State) -> State:
+    """After an accepted trial, choose a direction and the first step along it."""
+    move = _last_move(loop, state)
+    proposal = loop.direction.propose(state.memory, move, _site(loop, state))
+    largest_x, largest_d, sensitivity = trial_points.sizes(
+        state.cursor.restart | (state.progress.idle > 0),
+        state.x,
+        proposal.direction,
+        state.gradient,
+    )
+    state = _on_new_line(state, proposal, sensitivity)
+    guess = first_step.guess_step(
+        current_line(loop, state),
+        state.cursor.restart,
+        move.step,
+        move.slope_before,
+        largest_x,
+        largest_d,
+    )
+    return _start_search(loop, state, guess, move.change)
+
+
+def retry(loop: Loop, state: State) -> State:
+    """After a trial that was not accepted, choose another or give the line up."""
+    cursor, line = state.cursor, current_line(loop, state)
+    trial = Trial(cursor.step, cursor.scaled(state.fun - cursor.origin_fun), cursor.slope)
+    search, answer = loop.search.retry(state.search, line, trial, cursor.trials)
+    floor = cursor.scaled(progress.floor(state.progress, cursor.origin_fun, line.eps))
+    evidence = progress.after_trial(state.progress, line, trial, floor)
+    jump = (answer.jump * cursor.unscale).astype(state.fun.dtype)
+    failed = progress.after_failure(evidence, cursor.origin_fun, jump, line.eps)
+    evidence = select(answer.fail, failed, evidence)
+
+    lower = trial.finite & (trial.change < cursor.lowest_change)
+    lowest_step = jnp.where(lower, trial.step, cursor.lowest_step)
+    level = trial.finite & (jnp.abs(trial.change) <= line.headroom)
+    # Close to the tolerance, a point no worse within rounding is a fresh draw of g.
+    tolerance = loop.limits.tolerance(evidence.initial_norm)
+    redraw = level & progress.is_close_to_tolerance(evidence, tolerance)
+    cursor = cursor._replace(
+        phase=jnp.where(answer.fail, RETREAT, cursor.phase),
+        step=jnp.where(answer.fail, jnp.where(redraw, trial.step, lowest_step), answer.step),
+        lowest_step=lowest_step,
+        lowest_change=jnp.where(lower, trial.change, cursor.lowest_change),
+    )
+    retried = state._replace(search=search, cursor=cursor, progress=evidence)
+    return select(state.cursor.phase == SEARCH, retried, state)
+
+
+def _last_move(loop: Loop, state: State) -> Move:
+    cursor = state.cursor
+    return Move(
+        state.direction,
+        cursor.step,
+        vectors.subtract(state.gradient, state.origin_gradient),
+        cursor.scaled(state.fun - cursor.origin_fun),
+        cursor.origin_slope,
+        cursor.slope,
+        current_line(loop, state).noise,
+    )
+
+
+def _site(loop: Loop, state: State) -> Site:
+    cursor = state.cursor
+
+    def hessian() -> vectors.LinearMap:
+        apply = loop.objective.hessian(state.x)
+        return lambda v: vectors.scale(cursor.scale, apply(v))
+
+    # Under vmap this also runs for lanes that are not turning; they should spend little.
+    failed = (cursor.restart & (state.progress.idle > 0)) | (cursor.phase != TURN)
+    return Site(
+        state.gradient,
+        cursor.restart,
+        loop.same_loss,
+        loop.objective.preconditioner,
+        loop.preconditioned,
+        loop.minibatch,
+        hessian,
+        failed,
+    )
+
+
+def _on_new_line(state: State, proposal: Proposal, sensitivity: Array) -> State:
+    """The current point as the origin of a line. One that leads uphill has failed already."""
+    cursor, idle, zero = state.cursor, state.progress.idle, jnp.zeros_like(state.cursor.step)
+    descends = (proposal.slope < 0) & jnp.isfinite(proposal.slope)
+    return state._replace(
+        origin=state.x,
+        # Depending on the slope, this is written after the old one is read, so in place.
+        origin_gradient=select(descends, state.gradient, vectors.zeros_like(proposal.direction)),
+        direction=proposal.direction,
+        memory=proposal.memory,
+        nhev=state.nhev + proposal.hessian_products,
+        cursor=cursor._replace(
+            phase=jnp.where(descends, jnp.int32(SEARCH), RETREAT),
+            trials=jnp.int32(0),
+            origin_fun=state.fun,
+            origin_slope=proposal.slope,
+            natural=jnp.asarray(proposal.natural),
+            lowest_step=zero,
+            lowest_change=zero,
+        ),
+        progress=state.progress._replace(
+            rounding=(sensitivity * cursor.unscale).astype(state.fun.dtype),
+            idle=jnp.where(descends, idle, idle + progress.FAILURE),
+            disputed=~descends,
+        ),
+    )
+
+
+def _start_search(loop: Loop, state: State, guess: Array, last_change: Array) -> State:
+    cursor = state.cursor
+
+    def probe(step: Array) -> Array:
+        value = loop.objective.value(trial_points.along(state.x, step, state.direction))
+        return cursor.scaled(value.astype(state.fun.dtype) - state.fun)
+
+    opening = Opening(guess, last_change, cursor.restart, probe)
+    search, step, probes = loop.search.start(state.search, current_line(loop, state), opening)
+    return state._replace(
+        search=search,
+        cursor=cursor._replace(step=jnp.where(cursor.phase == SEARCH, step, 0)),
+        nfev=state.nfev + probes,
+        njev=state.njev + (0 if loop.objective.shapes.gradient is None else probes),
+    )

@@ -1,0 +1,51 @@
+"""What every part of a pass needs to know."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._arrays import vectors
+from jaxcg._loop import progress
+from jaxcg._loop.limits import Limits
+from jaxcg._loop.result import Result
+from jaxcg._loop.state import State
+from jaxcg._methods.directions.base import Direction
+from jaxcg._methods.searches.base import Line, LineSearch
+from jaxcg._objective.objective import Objective
+
+# Sees each new iterate (if the flag is set), and says whether to stop.
+Observer = Callable[[Result, Array], Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """A method bound to a problem, while tracing. In its states `x` is a vector."""
+
+    objective: Objective
+    direction: Direction
+    search: LineSearch
+    limits: Limits
+    euclidean: bool = False
+    observer: Observer | None = None
+    same_loss: bool = True  # False if the gradient may be replaced between iterations
+    preconditioned: Array | bool = True  # see Site
+    minibatch: Array | bool = False
+
+
+def current_line(loop: Loop, state: State) -> Line:
+    """The line that the cursor is on, as a search sees it."""
+    cursor, fun = state.cursor, state.cursor.origin_fun
+    # A value summed in float64 is no more precise than the float32 it was made from.
+    eps = vectors.coarsest_eps([loop.objective.shapes.fun, *state.gradient])
+    slack = float(loop.search.rounding_slack)
+    return Line(
+        slope=cursor.origin_slope,
+        size=cursor.scaled(jnp.abs(fun)),
+        noise=cursor.scaled(progress.noise(state.progress, fun, eps)),
+        headroom=cursor.scaled(slack * progress.headroom(state.progress, fun, eps)),
+        iteration=state.nit + 1,
+        natural=cursor.natural,
+        eps=eps,
+    )

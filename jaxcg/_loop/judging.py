@@ -1,0 +1,121 @@
+"""The second half of a pass: evaluate the trial, and decide what the next pass does."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._arrays import vectors
+from jaxcg._arrays.vectors import once, select
+from jaxcg._loop import history, progress, trial_points
+from jaxcg._loop.context import Loop, current_line
+from jaxcg._loop.limits import first_true
+from jaxcg._loop.outcome import current_point, result_at
+from jaxcg._loop.state import RETREAT, SEARCH, START, TURN, State
+from jaxcg._loop.status import Status
+from jaxcg._methods.searches.base import Line, Trial
+
+_RUNNING = int(Status.RUNNING)
+# A bound on the passes of one line, should an objective not give the same answer twice.
+_MAX_PASSES = 10_000
+
+
+def try_step(loop: Loop, state: State) -> State:
+    """Make the point at the cursor the current one, and judge it."""
+    was_running, starting = state.status == _RUNNING, state.cursor.phase == START
+    line = current_line(loop, state)
+    state, largest = _evaluate(loop, state)
+    cursor, searching = state.cursor, state.cursor.phase == SEARCH
+    trial = Trial(cursor.step, cursor.scaled(state.fun - cursor.origin_fun), cursor.slope)
+    finite = jnp.isfinite(state.fun) & jnp.isfinite(cursor.slope)
+    initial_norm = jnp.where(starting, state.gradient_norm, state.progress.initial_norm)
+    tolerance = loop.limits.tolerance(initial_norm)
+    converged = finite & (state.gradient_norm <= tolerance)
+    unbounded = finite & ~starting & progress.is_unbounded(state.progress, state.fun)
+
+    # At the rounding floor, a trial that passes the test is taken whatever its slope.
+    converged_no_higher = converged & (jnp.abs(trial.change) <= line.headroom)
+    accepted = loop.search.accepts(state.search, line, trial, cursor.trials)
+    arrived = once(~searching | unbounded | converged_no_higher | accepted)
+    state, rescaled = _rescale(state, largest, arrived & finite)
+    landed = arrived & ~rescaled
+    stepped = landed & (cursor.step > 0)
+
+    evidence, exhausted, gave_up = _weigh_progress(state, line, trial, tolerance, cursor.scale)
+    state = state._replace(
+        nit=state.nit + stepped.astype(state.nit.dtype),
+        progress=select(landed, evidence, state.progress),
+    )
+    status = first_true(
+        (~landed, Status.RUNNING),
+        (starting & ~finite, Status.NOT_FINITE),
+        (converged, Status.CONVERGED),
+        (unbounded, Status.UNBOUNDED),
+        (gave_up & state.progress.disputed, Status.LINE_SEARCH_FAILED),
+        (gave_up, Status.PRECISION_LIMIT),
+        (state.nit >= loop.limits.maxiter, Status.MAX_ITERATIONS),
+        otherwise=Status.RUNNING,
+    )
+    phase = first_true((landed, TURN), (rescaled & ~starting, RETREAT), otherwise=cursor.phase)
+    cursor = state.cursor._replace(phase=phase, restart=~searching | (landed & exhausted))
+    state = state._replace(status=status, cursor=cursor)
+    return _record(loop, state, landed & starting, stepped & was_running)
+
+
+def _evaluate(loop: Loop, state: State) -> tuple[State, Array]:
+    """The state at the trial point, and the largest entry of its scaled gradient."""
+    cursor = state.cursor
+    x = trial_points.along(state.origin, cursor.step, state.direction)
+    found = loop.objective.evaluate(x)
+    gradient = vectors.scale(cursor.scale, found.gradient)
+    slope, largest = vectors.dot(gradient, state.direction), vectors.max_norm(gradient)
+    norm = jnp.sqrt(vectors.dot(gradient, gradient)) if loop.euclidean else largest
+    state = state._replace(
+        x=x,
+        fun=found.fun.astype(state.fun.dtype),
+        aux=jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), found.aux, state.aux),
+        gradient=gradient,
+        gradient_norm=norm * cursor.unscale,
+        nfev=state.nfev + 1,
+        njev=state.njev + 1,
+        cursor=cursor._replace(trials=cursor.trials + 1, slope=slope),
+    )
+    return state, largest
+
+
+def _rescale(state: State, largest: Array, allowed: Array) -> tuple[State, Array]:
+    """A point whose gradient needs another scale is evaluated again before it counts."""
+    cursor = state.cursor
+    factor, inverse = trial_points.rescaling(cursor.scale, largest, state.gradient)
+    rescaled = allowed & (factor != 1) & (cursor.trials < _MAX_PASSES)
+    changed = cursor._replace(scale=cursor.scale * factor, unscale=cursor.unscale * inverse)
+    return state._replace(cursor=select(rescaled, changed, cursor)), rescaled
+
+
+def _weigh_progress(
+    state: State, line: Line, trial: Trial, tolerance: Array, scale: Array
+) -> tuple[progress.Progress, Array, Array]:
+    """The evidence should the trial be taken, whether to restart, and whether to give up."""
+    cursor, before = state.cursor._replace(scale=scale), state.progress
+    floor = progress.floor(before, state.fun, line.eps)
+    erratic = progress.is_erratic(
+        line, trial, cursor.trials, cursor.scaled(floor), cursor.scaled(before.rounding)
+    )
+    after, exhausted, gave_up = progress.after_step(
+        before, state.fun, state.gradient_norm, floor, erratic, tolerance
+    )
+    begun = progress.begin(before, state.fun, state.gradient_norm)
+    return select(cursor.phase == START, begun, after), exhausted, gave_up
+
+
+def _record(loop: Loop, state: State, started: Array, stepped: Array) -> State:
+    """Show a new iterate to all who follow the path."""
+    if state.best is not None:
+        better = started | (stepped & (state.fun < state.best.fun))
+        state = state._replace(best=select(better, current_point(state), state.best))
+    if state.history is not None:
+        state = state._replace(history=history.record(state.history, state, started | stepped))
+    if loop.observer is None:
+        return state
+    stop = loop.observer(result_at(current_point(state), state, loop.objective.layout), stepped)
+    stop &= (state.status == _RUNNING) | (state.status == int(Status.MAX_ITERATIONS))
+    return state._replace(status=jnp.where(stop, int(Status.STOPPED), state.status))
