@@ -28,8 +28,11 @@ from jaxcg._multistart.multistart import multistart
 from jaxcg._multistart.starts import starts_in_box
 from jaxcg._optax.optimiser import as_optax
 from jaxcg._optax.scale_by_cg import scale_by_cg
+from jaxcg._saved.restore import restore
 from jaxcg._scipy.method import as_scipy
 from jaxcg._solve.solver import Solver, minimize
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Batch",
@@ -59,6 +62,7 @@ __all__ = [
     "newton_spectral",
     "problems",
     "published",
+    "restore",
     "scale_by_cg",
     "spectral",
     "starts_in_box",

@@ -28,7 +28,7 @@ def lift(closed: Any, argument_count: int) -> Lifted:
         return variable
 
     def lifted(atom: Any) -> Any:
-        if type(atom) is Literal and (atom.aval.shape or _is_real_number(atom.aval)):
+        if type(atom) is Literal and _is_data(atom.aval):
             return constant(atom.aval, atom.val)
         return atom
 
@@ -63,8 +63,8 @@ def lift(closed: Any, argument_count: int) -> Lifted:
     return Lifted(jaxpr, arguments, list(constants.values()))
 
 
-def _is_real_number(aval: Any) -> bool:
-    return jnp.issubdtype(aval.dtype, jnp.inexact)
+def _is_data(aval: Any) -> bool:
+    return bool(aval.shape) or jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
 def _hides_constants(equation: Any) -> bool:

@@ -101,10 +101,10 @@ def _operands(sources: _Sources, leaves: Sequence[Any]) -> Operands:
 
 def _jitted_jaxprs(functions: Functions, x: ArrayTree, args: tuple[Any, ...]) -> list[Any] | None:
     """JAX's cached traces, if every function is jitted."""
-    given = [function for function in functions[:2] if callable(function)]
+    given: list[Any] = [function for function in functions[:2] if callable(function)]
     if functions.preconditioner is None and all(type(f) is _JITTED for f in given):
         with contextlib.suppress(Exception):  # the full trace will explain
-            return [function.trace(x, *args).jaxpr for function in given]  # type: ignore[union-attr]
+            return [function.trace(x, *args).jaxpr for function in given]
     return None
 
 
@@ -162,7 +162,10 @@ def _trace_all(
         shapes = [shape_of(leaves[index]) for index in indices]
         closed, outputs = jax.make_jaxpr(function, return_shape=True)(shapes, x)
         lifted = lift(closed, len(indices))
-        read = [*(indices[i] for i in lifted.arguments), *((c,) for c in lifted.constants)]
+        read: _Sources = [
+            *(indices[i] for i in lifted.arguments),
+            *((c,) for c in lifted.constants),
+        ]
         made = Stage(lifted.jaxpr, outputs, tuple(map(position, read)))
         try:
             rules.extend(rule_signatures(made, _operands(sources, leaves), x))

@@ -11,6 +11,8 @@ from jax import Array
 from jaxcg._objective.program import Operands, Program
 from jaxcg._objective.signature import Signature, signature
 
+# In a state that has seen no loss, or one whose fingerprint cannot be compared.
+UNKNOWN = np.uint32(0)
 # Odd, with well-mixed bits: multiplying by it permutes the 32-bit words.
 _MIX = np.uint32(0x9E3779B1)
 
@@ -33,8 +35,9 @@ def fingerprint(program: Program, operands: Operands) -> Array:
 
 def _stable_text(part: Any) -> str:
     """What of a signature prints the same in every process."""
-    if isinstance(part, Signature | tuple):
-        return f"({','.join(map(_stable_text, getattr(part, 'parts', part)))})"
+    part = part.parts if isinstance(part, Signature) else part
+    if isinstance(part, tuple):
+        return f"({','.join(map(_stable_text, part))})"
     return str(part) if isinstance(part, int | float | str | bytes | np.number | np.dtype) else ""
 
 

@@ -31,7 +31,7 @@ from jaxcg._objective.outputs import Evaluation
 from jaxcg._objective.program import Operands, Program
 from jaxcg._objective.tracing import Functions, trace
 from jaxcg._optax import minibatch as _minibatch
-from jaxcg._optax.fingerprint import fingerprint
+from jaxcg._optax.fingerprint import UNKNOWN, fingerprint
 from jaxcg._solve.options import default_gtol
 from jaxcg._solve.own_rules import as_of_now
 
@@ -155,7 +155,7 @@ def as_optax(
             solver.direction, bool(options.preconditioner) and _takes_rms(picked)
         )
         value = jnp.full((), jnp.inf, dtype)
-        state = OptaxState(value, grad, solver.status, *counts, jnp.uint32(0), pace, solver)
+        state = OptaxState(value, grad, solver.status, *counts, jnp.asarray(UNKNOWN), pace, solver)
         # Distinct buffers, so that a training step may donate them.
         return jax.tree.map(jnp.copy, state)
 
@@ -255,7 +255,7 @@ def _step(
     last = last._replace(gradient=known, origin=x)
 
     first = last.nfev == 0
-    new_loss = ~first & (loss != state.loss)
+    new_loss = jnp.where(state.loss == UNKNOWN, state.pace.batching, loss != state.loss)
     elsewhere = new_loss | _moved(x, last)
     # A value that was read from the state belongs to the old loss or the old point.
     stale = elsewhere & (value == state.value)

@@ -28,9 +28,7 @@ def as_of_now(method: Method | None) -> Method | None:
     rule = method.direction.rule
     if getattr(rule, "__module__", None) == beta.__name__:
         return method
-    products = beta.Products(
-        *[jax.ShapeDtypeStruct((), jnp.result_type(float))] * len(beta.Products._fields)
-    )
+    products = beta.Products(*[jnp.zeros(())] * len(beta.Products._fields))
     with jax.numpy_dtype_promotion("standard"):  # the solve may be in a lower precision
         traced = jax.make_jaxpr(lambda p: checked_beta(rule(p), p))(products)
     direction = dataclasses.replace(method.direction, rule=_TracedRule(rule, signature(traced)))

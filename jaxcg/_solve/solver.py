@@ -144,7 +144,8 @@ def _checked(state: State) -> State:
     if not isinstance(state, State):
         raise TypeError(f"`state` is a {type(state).__name__}; pass what `Solver.init` returned.")
     if not isinstance(state.format, jax.core.Tracer) and np.any(state.format != FORMAT):
-        raise ValueError(f"`state` has format {state.format}; upgrade jaxcg to open it.")
+        remedy = "upgrade jaxcg" if np.any(state.format > FORMAT) else "use jaxcg.restore"
+        raise ValueError(f"`state` has format {state.format}; {remedy} to open it.")
     return state
 
 

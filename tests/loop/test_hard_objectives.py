@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import Status
+from jaxcg._methods.factories import look_up
 from tests.common import EVERY, KINDS, NAMED, PUBLISHED, START, assert_truthful, rosenbrock, steps
 
 
@@ -104,9 +105,7 @@ def test_a_solve_that_cannot_succeed_ends_soon_at_a_true_point(method, name, x0,
     result = on_line(name, x0, method)
     assert Status(int(result.status)) in endings
     assert result.fun <= ceiling
-    assert result.nit < (
-        400 if jaxcg._methods.factories.look_up(EVERY[method]).line_search.monotone else 4000
-    )
+    assert result.nit < (400 if look_up(EVERY[method]).line_search.monotone else 4000)
     assert_truthful(result, LINES[name], 1e-6)
     assert_allclose(result.aux, result.x**3)
 

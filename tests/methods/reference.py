@@ -77,6 +77,8 @@ def learned_diagonal(pairs):
     decays = 1 - 1 / np.maximum(10, 0.15 * ages)
     weights = [np.prod(decays[age + 1 :]) / (s @ y) for age, (s, y) in enumerate(pairs)]
     steps, changes = np.tensordot(weights, np.square(pairs), 1)
+    if len(pairs) >= len(steps):
+        return np.sqrt(steps / steps.mean() * changes.mean() / changes)
     floor = (12 / (len(pairs) + 6)) ** 4
     return (steps / steps.mean() + floor) ** 0.25 / (changes / changes.mean() + floor) ** 0.5
 

@@ -13,7 +13,7 @@ from scipy.optimize import rosen, rosen_der, rosen_hess
 
 import jaxcg
 from jaxcg import published
-from jaxcg._methods.directions import metric
+from jaxcg._methods.directions import diagonal as learned
 from jaxcg._methods.factories import look_up
 from tests.common import START, rosenbrock
 from tests.methods import reference
@@ -160,15 +160,16 @@ def test_lbfgs_is_the_two_loop_recursion(memory, rescale):
         assert_parallel(k.d, reference.two_loop(k.g0, pairs[:index][-memory:], diagonal))
 
 
-def test_the_learned_diagonal_after_many_pairs():
+@pytest.mark.parametrize("n", [6, 300])
+def test_the_learned_diagonal_after_many_pairs(n):
     """Its span grows only after 67 pairs, which the runs above do not reach."""
     rng = np.random.default_rng(0)
-    steps = rng.normal(size=(200, 6))
+    steps = rng.normal(size=(200, n))
     pairs = list(zip(steps, steps * rng.uniform(1, 100, steps.shape), strict=True))
-    state, update = metric.init((jnp.zeros(6),)), jax.jit(metric.update)
+    state, update = learned.init((jnp.zeros(n),)), jax.jit(learned.update)
     for s, y in pairs:
         state = update(state, (s / np.sqrt(s @ y),), (y / np.sqrt(s @ y),), False)
-    (diagonal,) = metric.inverse_hessian(state)((jnp.ones(6),))
+    (diagonal,) = learned.weights(state)
     assert_allclose(diagonal, reference.learned_diagonal(pairs), rtol=1e-10)
 
 

@@ -10,7 +10,6 @@ from benchmarks.papers import tables
 from jaxcg import problems, published
 
 
-@pytest.mark.slow
 def test_newton_spectral():
     results = {
         row["problem"]: (row, tables.solve("newton-spectral", row, published.newton_spectral()))
@@ -22,7 +21,6 @@ def test_newton_spectral():
         assert result.nfev - result.nit - 1 == int(row["m10_backtracks"])
 
 
-@pytest.mark.slow
 def test_modified_fr():
     rows = tables.rows("modified-fr")
     modified = [tables.solve("modified-fr", row, published.modified_fr()) for row in rows]
@@ -45,7 +43,6 @@ def test_modified_fr():
     ],
     ids=lambda row: row["problem"],
 )
-@pytest.mark.slow
 def test_modified_prp(row):
     result = tables.solve("modified-prp", row, published.modified_prp())
     assert tables.reaches_printed_minimum(row, result)

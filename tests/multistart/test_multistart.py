@@ -15,13 +15,7 @@ from tests.common import KINDS, rosenbrock
 STARTS = np.random.default_rng(0).uniform(-2, 2, (23, 5))
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        pytest.param(m, marks=pytest.mark.slow if m in ("lbfgs", "newton-spectral") else ())
-        for m in KINDS
-    ],
-)
+@pytest.mark.parametrize("method", KINDS)
 def test_each_run_is_the_solve_alone_whatever_its_lane_ran_before(method):
     starts = STARTS.copy()
     starts[1], starts[4] = np.nan, 1.0

@@ -212,7 +212,6 @@ def test_on_minibatches_auto_is_dai_liao():
     assert_allclose(list(path("auto")), list(path(named)), rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_auto_keeps_mixed_dtypes_and_matrices_under_vmap(lenient):
     def loss(p):
         return sum(

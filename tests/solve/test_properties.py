@@ -59,7 +59,7 @@ def test_a_result_never_lies(method, dtype, data, digits, maxiter):
     ("method", "cuts"),
     [
         *((method, (1, 7)) for method in KINDS),
-        pytest.param("dai-liao", range(1, N), marks=pytest.mark.slow),
+        ("dai-liao", range(1, N)),
     ],
 )
 @seeded

@@ -12,7 +12,6 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
-from tests import saved_states
 from tests.common import KINDS, START, rosenbrock
 
 ROOT = pathlib.Path(__file__).parents[2]
@@ -77,24 +76,12 @@ np.save(r"{tmp_path}/ends.npy", [solver.run(state).x for state in (plain, orbax)
     np.testing.assert_array_equal(np.load(tmp_path / "ends.npy"), [solver.run(state).x] * 2)
 
 
-@pytest.mark.parametrize("name", saved_states.CASES)
-def test_states_of_format_1_still_open(name, lenient):
-    start, advance = saved_states.CASES[name]()
-    with np.load(saved_states.PATH) as saved:
-        paths, treedef = jax.tree.flatten_with_path(start)
-        keys = [name + jax.tree_util.keystr(path) for path, _ in paths]
-        assert keys == [key for key in saved if key.startswith(f"{name}[")]
-        state = jax.tree.unflatten(treedef, [saved[key] for key in keys])
-        chex.assert_trees_all_equal_shapes_and_dtypes(state, start)
-        np.testing.assert_allclose(advance(advance(state))[0], saved[f"{name} later"], rtol=1e-7)
-
-
 def test_a_state_that_does_not_belong_is_refused():
     solver = jaxcg.Solver(rosenbrock, "lbfgs")
     state = solver.init(START)
     with pytest.raises(ValueError, match="same `method`"):
         jaxcg.Solver(rosenbrock, "dai-liao").step(state)
     with pytest.raises(ValueError, match="upgrade jaxcg"):
-        solver.run(state._replace(format=np.int32(2)))
+        solver.run(state._replace(format=np.int32(99)))
     with pytest.raises(TypeError, match=r"Solver\.init"):
         solver.run(START)

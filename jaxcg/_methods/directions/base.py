@@ -4,8 +4,10 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
+from jaxcg._arrays import vectors
 from jaxcg._arrays.vectors import LinearMap, Vector
 
 
@@ -27,6 +29,12 @@ class Move(NamedTuple):
     @property
     def sy(self) -> Array:
         return self.step * self.dy
+
+    def normalised(self, usable: Array) -> tuple[Vector, Vector]:
+        """s and y scaled to sᵀy = 1, or zeros if they are not `usable`."""
+        unit, zeros = jax.lax.rsqrt(self.sy), vectors.zeros_like(self.direction)
+        s, y = vectors.scale(unit * self.step, self.direction), self.gradient_change
+        return vectors.select(usable, (s, vectors.scale(unit, y)), (zeros, zeros))
 
 
 class Site(NamedTuple):

@@ -9,13 +9,24 @@ from jax import Array
 
 from jaxcg._arrays import vectors
 from jaxcg._arrays.vectors import LinearMap, Vector
-from jaxcg._methods.directions import rescaling
+from jaxcg._methods.directions import diagonal
 from jaxcg._methods.directions.base import Direction, Move, Proposal, Site
 from jaxcg._methods.directions.beta import Products, Rule
 
 _QUADRATIC_RTOL = 1e-3  # ξ
 _MIN_QUADRATIC = 3  # MinQuad
 _MAX_CYCLES = 6  # MaxRestart / n
+# A solve that has run for this many times n iterations is most often fighting bad scaling.
+_CYCLES_PER_REFRESH = 10
+# Larger problems would rarely live to see a refresh, and would pay three vectors for it.
+_MOST_RESCALED = 1000
+
+
+class Rescaling(NamedTuple):
+    """The diagonal in use, which must stay fixed between restarts, and the sums for the next."""
+
+    weights: Vector
+    squares: diagonal.Squares
 
 
 class ConjugateMemory(NamedTuple):
@@ -26,7 +37,7 @@ class ConjugateMemory(NamedTuple):
     misfit: Array
     since_restart: Array
     quadratic_run: Array
-    rescaling: rescaling.Rescaling | None
+    rescaling: Rescaling | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,17 +50,17 @@ class ConjugateGradient(Direction):
 
     def init(self, like: Vector) -> ConjugateMemory:
         zero, count = jnp.zeros((), vectors.scalar_dtype(like)), jnp.int32(0)
-        rescale = self.rescale and vectors.size(like) <= rescaling.MAX_SIZE
-        scaling = rescaling.init(like) if rescale else None
+        rescale = self.rescale and vectors.size(like) <= _MOST_RESCALED
+        scaling = _unscaled(like) if rescale else None
         return ConjugateMemory(zero, zero, zero, count, count, scaling)
 
     def propose(self, memory: ConjugateMemory, move: Move, site: Site) -> Proposal:
         restart, scaling = site.restart, memory.rescaling
         preconditioned = site.has_preconditioner
         if scaling is not None and preconditioned is not True:
-            scaling, refreshed = rescaling.update(scaling, move, site.restart | preconditioned)
+            scaling, refreshed = _learn_scales(scaling, move, site.restart | preconditioned)
             site = site._replace(
-                preconditioner=functools.partial(_rescaled, site.precondition, scaling.diagonal)
+                preconditioner=functools.partial(_rescaled, site.precondition, scaling.weights)
             )
             restart |= refreshed
 
@@ -90,9 +101,27 @@ class ConjugateGradient(Direction):
         return Proposal(direction, jnp.where(restart, -p.gg, slope), False, memory)
 
 
-def _rescaled(precondition: LinearMap, diagonal: Vector, vector: Vector) -> Vector:
+def _unscaled(like: Vector) -> Rescaling:
+    ones = vectors.entrywise(lambda zero: zero + 1, vectors.zeros_like(like))
+    return Rescaling(ones, diagonal.init(like))
+
+
+def _learn_scales(scaling: Rescaling, move: Move, restart: Array) -> tuple[Rescaling, Array]:
+    """The rescaling after this move, and whether its diagonal changed."""
+    squares = diagonal.update(scaling.squares, *move.normalised(move.sy > 0), restart)
+    period = _CYCLES_PER_REFRESH * max(vectors.size(move.direction), 4)
+    due = ~restart & (squares.age % period == 0)
+    weights = diagonal.weights(squares)
+    # The least entry is 1, so descent bounds in the scaled norm hold in the plain one too.
+    inverses = vectors.to_real(vectors.entrywise(jnp.reciprocal, weights))
+    weights = vectors.scale(vectors.max_norm(inverses), weights)
+    kept = vectors.select(restart, _unscaled(move.direction).weights, scaling.weights)
+    return Rescaling(vectors.select(due, weights, kept), squares), due
+
+
+def _rescaled(precondition: LinearMap, weights: Vector, vector: Vector) -> Vector:
     """One of the two is the identity."""
-    return vectors.entrywise(jnp.multiply, diagonal, precondition(vector))
+    return vectors.entrywise(jnp.multiply, weights, precondition(vector))
 
 
 def _products(

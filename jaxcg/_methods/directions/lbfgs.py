@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxcg._arrays import vectors
 from jaxcg._arrays.vectors import LinearMap, Vector, matmul
-from jaxcg._methods.directions import metric as metrics
+from jaxcg._methods.directions import diagonal
 from jaxcg._methods.directions.base import Direction, Move, Proposal, Site
 
 _Pair = tuple[Vector, Vector]
@@ -30,7 +30,7 @@ class LBFGSMemory(NamedTuple):
     projection: Array  # Sᵀg at the last point
     scaling: Array  # γ; zero until a pair is known
     slot: Array  # where the next pair goes
-    metric: metrics.Metric | None
+    squares: diagonal.Squares | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,19 +44,17 @@ class LBFGS(Direction):
         zero = jnp.zeros((), vectors.scalar_dtype(like))
         ring = tuple(jax.lax.broadcast(block, (self.pairs,)) for block in vectors.zeros_like(like))
         row = jnp.zeros(self.pairs, zero.dtype)
-        metric = metrics.init(like) if self.rescale else None
-        return LBFGSMemory(ring, ring, jnp.diag(row), row, zero, jnp.int32(0), metric)
+        squares = diagonal.init(like) if self.rescale else None
+        return LBFGSMemory(ring, ring, jnp.diag(row), row, zero, jnp.int32(0), squares)
 
     def propose(self, memory: LBFGSMemory, move: Move, site: Site) -> Proposal:
         y, gradient = move.gradient_change, site.gradient
         usable = ~site.restart & _is_positive(move.sy / vectors.dot(y, y))
-        unit, zeros = jax.lax.rsqrt(move.sy), vectors.zeros_like(y)
-        step = vectors.select(usable, vectors.scale(unit * move.step, move.direction), zeros)
-        change = vectors.select(usable, vectors.scale(unit, y), zeros)
+        step, change = move.normalised(usable)
         slot = jnp.where(site.restart, 0, memory.slot)
         steps, changes = _store((memory.steps, memory.changes), slot, usable, (step, change))
 
-        initial, metric = _initial_matrix(memory.metric, step, change, site)
+        initial, squares = _initial_matrix(memory.squares, step, change, site)
         scaling = move.sy / vectors.dot(y, initial(y))
         last_scaling = jnp.where(site.restart, 0, memory.scaling)
         scaling = jnp.where(usable & _is_positive(scaling), scaling, last_scaling)
@@ -65,7 +63,7 @@ class LBFGS(Direction):
         overlaps = projection - memory.projection if site.same_loss else _project(steps, y)
         new = jnp.arange(self.pairs, dtype=slot.dtype) == slot
         inverse = jnp.where(site.restart | new[:, None] | new[None, :], 0, memory.inverse)
-        column = jnp.where(new, 1, -matmul(inverse, unit * overlaps))
+        column = jnp.where(new, 1, -matmul(inverse, jax.lax.rsqrt(move.sy) * overlaps))
         inverse = jnp.where(usable & new[None, :], column[:, None], inverse)
 
         first = matmul(inverse, projection)
@@ -75,7 +73,7 @@ class LBFGS(Direction):
         direction = vectors.subtract(middle, _combine(second, steps))
 
         slot = jnp.where(usable, (slot + 1) % self.pairs, slot)
-        memory = LBFGSMemory(steps, changes, inverse, projection, scaling, slot, metric)
+        memory = LBFGSMemory(steps, changes, inverse, projection, scaling, slot, squares)
         return Proposal(direction, vectors.dot(gradient, direction), usable, memory)
 
 
@@ -84,15 +82,17 @@ def _is_positive(number: Array) -> Array:
 
 
 def _initial_matrix(
-    metric: metrics.Metric | None, step: Vector, change: Vector, site: Site
-) -> tuple[LinearMap, metrics.Metric | None]:
+    squares: diagonal.Squares | None, step: Vector, change: Vector, site: Site
+) -> tuple[LinearMap, diagonal.Squares | None]:
     """The preconditioner while there is one, and else the learned diagonal."""
     preconditioned = site.has_preconditioner
-    if metric is None or preconditioned is True:
-        return site.precondition, metric
-    metric = metrics.update(metric, step, change, site.restart | preconditioned)
-    learned = metrics.inverse_hessian(metric)
-    return lambda vector: learned(site.precondition(vector)), metric
+    if squares is None or preconditioned is True:
+        return site.precondition, squares
+    squares = diagonal.update(squares, step, change, site.restart | preconditioned)
+    learned = diagonal.weights(squares)
+    return lambda vector: vectors.entrywise(
+        jnp.multiply, learned, site.precondition(vector)
+    ), squares
 
 
 def _store(rings: _Pair, slot: Array, usable: Array, pair: _Pair) -> _Pair:

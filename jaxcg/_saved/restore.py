@@ -1,0 +1,136 @@
+"""`restore`: open a saved state, and hold it against a fresh one."""
+
+import os
+import pathlib
+import pickle
+import zipfile
+from collections.abc import Iterator, ValuesView
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._loop.state import FORMAT, History
+from jaxcg._saved import readers
+
+Tree = TypeVar("Tree")
+
+_MOST_LISTED = 4
+
+
+def restore(saved: Any, like: Tree) -> Tree:
+    """Open a solver or optimiser state that this or any earlier release saved.
+
+    Args:
+        saved: A list of its leaves, or an `.npz` file of them; an Orbax checkpoint, as a path or
+            as restored with no target; or a pickle, as a path, as bytes or as loaded. Loading a
+            pickle runs code, so open only your own.
+        like: A fresh state from `init`, or any pytree that holds some, such as a chain's.
+
+    Returns:
+        The saved state in today's format, structured and sharded as `like` is.
+
+    Example:
+        >>> import jax, jaxcg
+        >>> solver = jaxcg.Solver(lambda x: (x - 1) ** 4)
+        >>> leaves = jax.tree.leaves(solver.step(solver.init(0.0)))
+        >>> print(jaxcg.restore(leaves, solver.init(0.0)).nit)
+        1
+    """
+    loaded = _load(saved)
+    try:
+        leaves = _as_leaves(loaded)
+        tree = readers.from_names(loaded) if leaves is None else readers.from_leaves(leaves, like)
+        # Rebuilding a tree also brings up what pickle's oldest protocols left as it was.
+        return _fit(jax.tree.map(lambda leaf: leaf, tree), like)
+    except ValueError as error:
+        raise ValueError(
+            f"`saved` does not fit `like`: {error}. Make `like` with the same parameters, "
+            "`method`, `history`, `has_aux` and precision (jax_enable_x64) as the saved state."
+        ) from error
+
+
+def _load(saved: Any) -> Any:
+    if isinstance(saved, bytes):
+        return pickle.loads(saved)
+    if not isinstance(saved, str | os.PathLike):
+        return saved
+    path = pathlib.Path(saved).absolute()
+    if path.is_dir():
+        return _load_checkpoint(path / "default" if (path / "default").is_dir() else path)
+    if not zipfile.is_zipfile(path):
+        return pickle.loads(path.read_bytes())
+    with np.load(path) as archive:
+        return list(archive.values())
+
+
+def _load_checkpoint(path: pathlib.Path) -> Any:
+    import orbax.checkpoint as ocp
+
+    # As NumPy arrays, since the devices that held them may be gone.
+    with ocp.PyTreeCheckpointer() as checkpointer:
+        stored = checkpointer.metadata(path).item_metadata.tree
+        plain = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), stored)
+        return checkpointer.restore(path, restore_args=plain)
+
+
+def _as_leaves(loaded: Any) -> list[Any] | None:
+    if isinstance(loaded, np.lib.npyio.NpzFile) or (type(loaded) is dict and "arr_0" in loaded):
+        return list(loaded.values())
+    if isinstance(loaded, Iterator | ValuesView):
+        return list(loaded)
+    flat = type(loaded) in (list, tuple) and jax.tree_util.all_leaves(loaded)
+    return list(loaded) if flat else None
+
+
+def _by_name(tree: Any) -> dict[str, Any]:
+    paths = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in paths}
+
+
+def _fit(tree: Any, like: Tree) -> Tree:
+    found, wanted = _by_name(tree), _by_name(like)
+    for name, leaf in found.items():
+        if name.split(".")[-1] == "format" and name in wanted and np.any(leaf > FORMAT):
+            raise ValueError(f"it has format {leaf}, so upgrade jaxcg to open it")
+    # A history is as long as `maxiter` was, and grows when a solve goes on.
+    parts = jax.tree.leaves(like, is_leaf=lambda part: isinstance(part, History))
+    growing = {id(rows) for p in parts if isinstance(p, History) for rows in jax.tree.leaves(p)}
+    differences = [
+        *(f"it has `{name}`, which `like` lacks" for name in found if name not in wanted),
+        *(f"it lacks `{name}`" for name in wanted if name not in found),
+        *(
+            f"`{name}` is {_describe(found[name])} where `like` has {_describe(leaf)}"
+            for name, leaf in wanted.items()
+            if name in found and not _matches(found[name], leaf, id(leaf) in growing)
+        ),
+    ]
+    if differences:
+        more = len(differences) - _MOST_LISTED
+        raise ValueError("; ".join(differences[:_MOST_LISTED]) + f"; and {more} more" * (more > 0))
+    leaves = [_placed(found[name], leaf) for name, leaf in wanted.items()]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def _describe(leaf: Any) -> str:
+    return f"{getattr(leaf, 'dtype', type(leaf).__name__)}{list(np.shape(leaf))}"
+
+
+def _matches(leaf: Any, like: Any, growing: bool) -> bool:
+    if np.shape(leaf)[growing:] != np.shape(like)[growing:]:
+        return False
+    if not (hasattr(leaf, "dtype") and hasattr(like, "dtype")) or getattr(like, "weak_type", False):
+        return True
+    # NumPy saves bfloat16 as raw bytes.
+    return leaf.dtype in (like.dtype, np.dtype(f"V{like.dtype.itemsize}"))
+
+
+def _placed(leaf: Any, like: Any) -> Any:
+    if not isinstance(like, jax.Array | jax.ShapeDtypeStruct):
+        return leaf
+    if isinstance(leaf, np.ndarray) and leaf.dtype != like.dtype and leaf.dtype.kind == "V":
+        leaf = leaf.view(like.dtype)
+    if like.sharding is not None and getattr(like, "committed", True):
+        return jax.device_put(leaf, like.sharding)
+    return jnp.asarray(leaf, like.dtype)

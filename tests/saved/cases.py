@@ -1,0 +1,137 @@
+"""How the states in data/ were made: four steps into a solve, in each way of saving one.
+
+Users hold states like these, so never write a file again. A release with a new format adds its
+own with `python -m tests.saved.cases`, which uses the public interface alone.
+"""
+
+import functools
+import io
+import pathlib
+import pickle
+import tempfile
+import zipfile
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+
+import jaxcg
+from tests.common import EVERY, START, rosenbrock
+
+DATA = pathlib.Path(__file__).parents[1] / "data"
+
+
+def valleys(x):
+    """Chained Rosenbrock in blocks of five, and a parabola for what is left over."""
+    whole = x.size // 5 * 5
+    return jax.vmap(rosenbrock)(x[:whole].reshape(-1, 5)).mean() + jnp.sum((x[whole:] - 1) ** 2)
+
+
+def start(n, dtype):
+    return jnp.asarray(np.resize(np.abs(START), n), dtype)
+
+
+class SolverCase:
+    def __init__(self, method, n=5, dtype="float64"):
+        self.solver, self.x0 = jaxcg.Solver(valleys, method, gtol=1e-3 / n), start(n, dtype)
+
+    def init(self):
+        return self.solver.init(self.x0)
+
+    def step(self, state):
+        return self.solver.step(state)
+
+    def point(self, state):
+        return state.x
+
+
+class TreeCase(SolverCase):
+    """With all that a state can hold: a pytree, aux, a history and a best point."""
+
+    def __init__(self):
+        def fun(p):
+            return rosenbrock(jnp.append(p["w"], p["b"])), {"b": p["b"], "count": jnp.int32(3)}
+
+        options = {"has_aux": True, "history": "iterates", "maxiter": 999, "gtol": 1e-4}
+        self.solver = jaxcg.Solver(fun, "spectral", **options)
+        self.x0 = {"w": start(4, float), "b": jnp.ones((), float)}
+
+    def point(self, state):
+        return jnp.append(state.x["w"], state.x["b"])
+
+
+class OptaxCase:
+    def __init__(self, make, n=5):
+        self.optimiser, self.x0 = optax.with_extra_args_support(make()), start(n, float)
+        self.step = jax.jit(self.step)
+
+    def init(self):
+        return {"params": self.x0, "state": self.optimiser.init(self.x0)}
+
+    def step(self, pair):
+        x = pair["params"]
+        value, grad = jax.value_and_grad(valleys)(x)
+        call = {"value": value, "grad": grad, "value_fn": valleys}
+        updates, state = self.optimiser.update(grad, pair["state"], x, **call)
+        return {"params": x + updates, "state": state}
+
+    def point(self, pair):
+        return pair["params"]
+
+
+def chained():
+    return optax.chain(
+        optax.clip(1e3), jaxcg.scale_by_cg(), optax.scale_by_adam(), optax.scale(-0.01)
+    )
+
+
+SIZES = [(5, "float64"), (201, "float64"), (8193, "float64"), (5, "float32"), (16_385, "float32")]
+CASES = {
+    **{name: functools.partial(SolverCase, method) for name, method in EVERY.items()},
+    **{f"auto-{n}-{dtype}": functools.partial(SolverCase, "auto", n, dtype) for n, dtype in SIZES},
+    "tree": TreeCase,
+    **{f"optax-{n}": functools.partial(OptaxCase, jaxcg.as_optax, n) for n, _ in SIZES[:3]},
+    "optax-dai-liao": functools.partial(OptaxCase, lambda: jaxcg.as_optax("dai-liao")),
+    "scale_by_cg": functools.partial(OptaxCase, chained),
+}
+
+
+def write(archive, name, case):
+    state = case.step(case.step(case.step(case.step(case.init()))))
+    archive.writestr(f"{name}.pickle", pickle.dumps(state))
+    np.savez(leaves := io.BytesIO(), *jax.tree.leaves(state))
+    archive.writestr(f"{name}.npz", leaves.getvalue())
+    np.save(points := io.BytesIO(), [case.point(state), case.point(case.step(state))])
+    archive.writestr(f"{name}.points.npy", points.getvalue())
+    with tempfile.TemporaryDirectory() as folder:
+        with ocp.StandardCheckpointer() as checkpointer:
+            checkpointer.save(f"{folder}/{name}.orbax", state)
+        for path in pathlib.Path(folder).rglob("*"):
+            if path.is_file():
+                # That marker only has to exist; its text names the folder.
+                content = b"" if path.name == "commit_success.txt" else path.read_bytes()
+                archive.writestr(str(path.relative_to(folder)), content)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    version = int(SolverCase("auto").init().format)
+    with zipfile.ZipFile(DATA / f"states-format-{version}.zip", "x", zipfile.ZIP_LZMA) as archive:
+        for name, make in CASES.items():
+            write(archive, name, make())
+        method = jaxcg.lbfgs(memory=3, line_search=jaxcg.backtracking())
+        others = [
+            jaxcg.minimize(rosenbrock, START, history=True),
+            jaxcg.multistart(rosenbrock, START[None]),
+            jaxcg.Status.UNBOUNDED,
+            jaxcg.Implicit(maxiter=7),
+            [
+                method,
+                jaxcg.dai_liao(),
+                jaxcg.newton_spectral(),
+                jaxcg.conjugate_gradient("dai-kou"),
+            ],
+        ]
+        archive.writestr("others.pickle", pickle.dumps(others))

@@ -1,0 +1,132 @@
+"""States saved by earlier releases open, and finish their solves."""
+
+import pickle
+import subprocess
+import sys
+import zipfile
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcg
+from tests.common import START, rosenbrock
+from tests.saved import cases
+
+pytestmark = pytest.mark.usefixtures("lenient")
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("format-1")
+    with zipfile.ZipFile(cases.DATA / "states-format-1.zip") as archive:
+        archive.extractall(folder)
+    return folder
+
+
+@pytest.mark.parametrize("name", cases.CASES)
+def test_states_of_format_1_open_and_finish(folder, name):
+    case = cases.CASES[name]()
+    like, (then, later) = case.init(), np.load(folder / f"{name}.points.npy")
+    state = jaxcg.restore(folder / f"{name}.pickle", like)
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, like)
+    leaves = list(np.load(folder / f"{name}.npz").values())
+    for saved in (leaves, folder / f"{name}.orbax"):
+        chex.assert_trees_all_equal(jaxcg.restore(saved, like), state)
+    assert_array_equal(case.point(state), then)
+
+    # The next direction shows that the method's memory came through.
+    step, expected = np.asarray(case.point(case.step(state))) - then, later - then
+    assert step @ expected >= 0.999 * np.linalg.norm(step) * np.linalg.norm(expected)
+    unpickled = pickle.loads((folder / f"{name}.pickle").read_bytes())
+    assert_array_equal(case.point(case.step(unpickled)), case.point(case.step(state)))
+    if isinstance(case, cases.SolverCase):
+        end = case.solver.run(state)
+        assert end.status == jaxcg.Status.CONVERGED
+        assert end.nit >= state.nit > 0
+    else:
+        for _ in range(400):
+            state = case.step(state)
+        assert cases.valleys(case.point(state)) < 0.05 * cases.valleys(then)
+
+
+def test_pickles_load_before_jaxcg_is_imported(folder):
+    script = f"""
+import pickle
+state = pickle.load(open(r"{folder}/optax-5.pickle", "rb"))["state"].solver
+import jaxcg
+assert type(state) is jaxcg.State and state.nit == 4
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_pickled_results_and_methods(folder):
+    result, batch, status, options, methods = pickle.loads((folder / "others.pickle").read_bytes())
+    assert result.success and batch.best.success and "CONVERGED" in repr(result)
+    assert isinstance(result.history, jaxcg.History)
+    assert (status, options) == (jaxcg.Status.UNBOUNDED, jaxcg.Implicit(maxiter=7))
+    assert methods[1:] == [
+        jaxcg.dai_liao(),
+        jaxcg.newton_spectral(),
+        jaxcg.conjugate_gradient("dai-kou"),
+    ]
+    assert jaxcg.minimize(rosenbrock, START, method=methods[0]).success
+
+
+@pytest.mark.parametrize("name", ["tree", "optax-5"])
+def test_todays_states_in_every_form(name, tmp_path):
+    case = cases.CASES[name]()
+    state = case.step(case.init())
+    np.savez(tmp_path / "leaves.npz", *jax.tree.leaves(state))
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "orbax", state)
+        checkpointer.wait_until_finished()
+        untyped = checkpointer.restore(tmp_path / "orbax")
+    archive = np.load(tmp_path / "leaves.npz")
+    for saved in [
+        state,
+        pickle.dumps(state),
+        untyped,
+        archive,
+        archive.values(),
+        *tmp_path.iterdir(),
+    ]:
+        chex.assert_trees_all_equal(jaxcg.restore(saved, case.init()), state)
+
+
+def test_half_precision_shardings_and_a_longer_history(tmp_path):
+    x0 = jnp.ones(8, jnp.bfloat16)
+    short, long = (jaxcg.Solver(jnp.std, "dai-liao", history=True, maxiter=m) for m in (3, 9))
+    np.savez(tmp_path / "leaves.npz", *jax.tree.leaves(short.init(x0 + jnp.arange(8))))
+    sharding = jax.NamedSharding(jax.make_mesh((4,), ("a",)), jax.P("a"))
+    like = jax.eval_shape(long.init, x0)._replace(x=jax.device_put(x0, sharding))
+    state = jaxcg.restore(tmp_path / "leaves.npz", like)
+    assert_allclose(np.asarray(state.x, float), np.arange(1, 9))
+    assert (state.x.sharding, len(state.history.fun)) == (sharding, 4)
+
+
+@pytest.mark.parametrize(
+    ("saved", "like", "message"),
+    [
+        ("lbfgs.pickle", "dai-liao", "it has `memory.steps.0`, which `like` lacks"),
+        ("bfgs.npz", "dai-liao", "it has `memory.factor`, which `like` lacks"),
+        ("auto-201-float64.orbax", "lbfgs", r"`x` is float64\[201\] where `like` has float64\[5\]"),
+        ("auto-5-float32.npz", "bfgs", r"`x` is float32\[5\] where `like` has float64\[5\]"),
+        ("tree.npz", "bfgs", r"it has \d+ leaves where `like` has \d+"),
+        ("tree.pickle", "spectral", "it has `x.b`"),
+    ],
+)
+def test_a_state_that_does_not_fit_says_how(folder, saved, like, message):
+    case = cases.CASES[like]()
+    with pytest.raises(ValueError, match=f"does not fit `like`: .*{message}.*same parameters"):
+        jaxcg.restore(folder / saved, jax.eval_shape(case.init))
+
+
+def test_a_later_format_is_refused():
+    state = cases.CASES["bfgs"]().init()
+    with pytest.raises(ValueError, match="upgrade jaxcg"):
+        jaxcg.restore(state._replace(format=np.int32(99)), state)
