@@ -9,6 +9,8 @@ from jaxcg._loop.result import Result
 from jaxcg._loop.state import Point, State
 from jaxcg._loop.status import Status
 
+_TIED_ULPS = 8
+
 
 def current_point(state: State) -> Point:
     gradient = vectors.scale(state.cursor.unscale, state.gradient)
@@ -25,7 +27,10 @@ def final_result(state: State, layout: Layout) -> Result:
     """At the point that passed the test, or else at the lowest iterate."""
     point = current_point(state)
     if state.best is not None:
-        went_uphill = (state.status != int(Status.CONVERGED)) & (state.best.fun < state.fun)
+        # Within rounding the later point is the better, as its gradient shows.
+        rounding = _TIED_ULPS * vectors.coarsest_eps(state.gradient) * abs(state.fun)
+        went_uphill = state.best.fun < state.fun - rounding
+        went_uphill &= state.status != int(Status.CONVERGED)
         point = vectors.select(went_uphill, state.best, point)
     result = result_at(point, state, layout)
     if state.history is None:

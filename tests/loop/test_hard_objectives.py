@@ -49,10 +49,12 @@ PLANES = {
 
 
 # One program serves a whole table, which spares a compilation for each row.
+@jax.jit
 def any_line(x, row):
     return jax.lax.switch(row, list(LINES.values()), x), x**3
 
 
+@jax.jit
 def any_plane(x, row, c):
     return jax.lax.switch(row, list(PLANES.values()), x, c)
 
@@ -178,6 +180,7 @@ def test_the_iteration_limit_returns_the_lowest_point(method):
     assert np.all(np.diff(values) <= 0)
 
 
+@jax.jit
 def weighted(x, offset, centre):
     return offset + jnp.sum(steps(x) * (x - centre) ** 2) / 2
 

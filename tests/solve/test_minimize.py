@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcg
 from jaxcg import Status
 from jaxcg._methods.factories import look_up
-from tests.common import KINDS, START, assert_truthful, flat, rosenbrock
+from tests.common import KINDS, START, assert_truthful, compilations, flat, rosenbrock
 
 
 def distance(x, c):
@@ -35,7 +35,7 @@ def test_a_vmap_lane_is_the_solve_alone(method):
         )
 
 
-def test_it_compiles_once_and_traces_once_a_call(caplog):
+def test_it_compiles_once_and_traces_once_a_call():
     traces = 0
 
     def fun(x, c):
@@ -46,10 +46,10 @@ def test_it_compiles_once_and_traces_once_a_call(caplog):
     jaxcg.minimize(fun, np.zeros(3), (1.0,), method=jaxcg.dai_liao(truncation=0.4))
     assert traces == 1
     traces, x0 = 0, jnp.ones(3)
-    with jax.log_compiles():
+    with compilations() as compiled:
         method = jaxcg.dai_liao(truncation=0.4)
         result = jaxcg.minimize(fun, x0, (2.5,), method=method, gtol=1e-9, maxiter=7)
-    assert (traces, caplog.text) == (1, "")
+    assert (traces, compiled) == (1, [])
     assert_allclose(result.x, 2.5)
 
 

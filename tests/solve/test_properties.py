@@ -14,6 +14,7 @@ N = 18
 seeded = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 
 
+@jax.jit
 def landscape(x, matrix, centre, ripple, scale):
     """Convex without the ripple."""
     residual = matrix @ (x - centre)
