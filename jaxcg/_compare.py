@@ -96,8 +96,8 @@ def compare(
     for entry in [problems] if isinstance(problems, str | catalogue.Problem) else problems:
         problem = catalogue.get(entry) if isinstance(entry, str) else entry
         for label, method in methods.items():
-            # An infinite tolerance compiles the same program and leaves it nothing to do.
-            warm_up = {**options, "gtol": np.inf}
+            # With no iterations it is the same program, unless they size a history.
+            warm_up = options if options.get("history") else {**options, "maxiter": 0}
             jax.block_until_ready(minimize(problem.fun, problem.x0, method=method, **warm_up))
             start = time.perf_counter()
             result = jax.block_until_ready(

@@ -33,12 +33,13 @@ def newton_spectral(*, memory: int = 10, spectral_step: str = "short") -> Method
     ).direction
     assert isinstance(direction, NewtonSpectral)
     spectral = dataclasses.replace(direction.spectral, bound=1e-10)
-    return Method(dataclasses.replace(direction, spectral=spectral), search)
+    return Method(dataclasses.replace(direction, spectral=spectral), search, rescale=False)
 
 
 def modified_prp() -> Method:
     """Li and Yuan (2016). They stop at `gtol=1e-5, maxiter=10_000`."""
-    return factories.modified_prp(line_search=weak_wolfe(curv_rtol=0.1, rounding_slack=False))
+    method = factories.modified_prp(line_search=weak_wolfe(curv_rtol=0.1, rounding_slack=False))
+    return dataclasses.replace(method, rescale=False)
 
 
 def modified_fr(*, threshold: float = 0.005) -> Method:
@@ -47,6 +48,7 @@ def modified_fr(*, threshold: float = 0.005) -> Method:
     Args:
         threshold: u; their table has 0.005 and 0.25.
     """
-    return factories.modified_fr(
+    method = factories.modified_fr(
         threshold=threshold, line_search=strong_wolfe(rounding_slack=False)
     )
+    return dataclasses.replace(method, rescale=False)

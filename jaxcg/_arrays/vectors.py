@@ -81,6 +81,19 @@ def multiply(weights: Vector, vector: Vector) -> Vector:
     return tuple(w.astype(v.dtype) * v for w, v in zip(weights, vector, strict=True))
 
 
+def times(weights: Vector, vector: Vector) -> Vector:
+    """The product, with a weight for each real unknown."""
+    return entrywise(jnp.multiply, weights, vector)
+
+
+def over(vector: Vector, weights: Vector) -> Vector:
+    return entrywise(jnp.divide, vector, weights)
+
+
+def absolute_dot(left: Vector, right: Vector) -> Array:
+    return dot(entrywise(jnp.abs, left), entrywise(jnp.abs, right))
+
+
 def entrywise(function: Callable[..., Array], *vectors: Vector) -> Vector:
     """Apply a real function to each real unknown, so to both parts of a complex entry."""
 

@@ -18,7 +18,6 @@ from jaxcg._arrays import vectors
 from jaxcg._arrays.vectors import Vector
 from jaxcg._derivatives.linear_solve import Implicit, solve_hessian
 from jaxcg._loop.result import Result
-from jaxcg._loop.status import Status
 from jaxcg._objective.objective import TracedObjective, explained
 from jaxcg._objective.program import Operands, Program
 
@@ -33,19 +32,14 @@ class _Solved(NamedTuple):
     """A solve's end, with no derivative of its own."""
 
     x: Vector
-    gradient: Vector
     fun: Array
-    status: Array
-    initial_norm: Array
+    at_minimum: Array
 
 
-def attach(
-    program: Program, options: Implicit, operands: Operands, result: Result, initial_norm: Array
-) -> Result:
+def attach(program: Program, options: Implicit, operands: Operands, result: Result) -> Result:
     """The same result, with `x`, `fun` and `aux` differentiable in `operands`."""
     layout = program.layout
-    x, gradient = layout.pack(result.x), layout.pack_gradient(result.jac)
-    solved = _Solved(x, gradient, result.fun, result.status, initial_norm)
+    solved = _Solved(layout.pack(result.x), result.fun, result.at_minimum)
     x = _solution(program, options, solved, operands)
     aux, structure = jax.tree.flatten(result.aux)
     if floating := _floating(aux):
@@ -158,32 +152,7 @@ def _doubt(
     dtype = vectors.scalar_dtype(solved.x)
     doubt = jnp.zeros((), dtype)
     if not options.approximate:
-        factor = jnp.where(_is_stationary(objective, solved), doubt, jnp.nan)
+        factor = jnp.where(solved.at_minimum, doubt, jnp.nan)
         for tangent in _moving(objective.operands, tangents).values():
             doubt += factor * jnp.sum(jnp.real(tangent).astype(dtype))
     return doubt
-
-
-def _is_stationary(objective: TracedObjective, solved: _Solved) -> Array:
-    """Whether the solve ended at a stationary point, as far as rounding allows."""
-    objective = TracedObjective(objective.program, jax.lax.stop_gradient(objective.operands))
-    eps, norm = vectors.coarsest_eps(solved.x), vectors.max_norm(solved.gradient)
-
-    def smooth() -> Array:
-        # At the rounding floor the gradient is explained by a negligible step; at a kink, not.
-        unit = vectors.scale(1 / norm, solved.gradient)
-        length = vectors.dot(unit, unit)
-        step = norm * length / vectors.dot(unit, objective.hessian(solved.x)(unit))
-        gain = (step * norm * length).astype(solved.fun.dtype)
-        near = step <= eps**0.5 * vectors.max_norm(solved.x)
-        return (step >= 0) & (near | (gain <= 100 * eps * jnp.abs(solved.fun)))
-
-    at_floor = solved.status == int(Status.PRECISION_LIMIT)
-    ended_early = (solved.status == int(Status.MAX_ITERATIONS)) | (
-        solved.status == int(Status.STOPPED)
-    )
-    stationary = solved.status == int(Status.CONVERGED)
-    stationary |= (
-        (at_floor | ended_early) & (norm <= 10 * eps * solved.initial_norm) & (norm <= eps**0.5)
-    )
-    return stationary | jax.lax.cond(at_floor, smooth, lambda: jnp.array(False))

@@ -1,27 +1,32 @@
 """The first half of a pass: choose the next trial, on a new line or on the same one."""
 
+import functools
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._arrays import vectors
-from jaxcg._arrays.vectors import select
+from jaxcg._arrays.vectors import Vector, select
 from jaxcg._loop import progress, trial_points
 from jaxcg._loop.context import Loop, current_line
 from jaxcg._loop.state import RETREAT, SEARCH, TURN, State
-from jaxcg._methods.directions.base import Move, Proposal, Site
+from jaxcg._loop.status import Status
+from jaxcg._methods.directions.base import Direction, Move, Proposal, Site
 from jaxcg._methods.searches import first_step
 from jaxcg._methods.searches.base import Opening, Trial
 
 
 def turn(loop: Loop, state: State) -> State:
     """After an accepted trial, choose a direction and the first step along it."""
-    move = _last_move(loop, state)
-    proposal = loop.direction.propose(state.memory, move, _site(loop, state))
+    move, weights = _last_move(loop, state), _weights(loop, state)
+    proposal = _propose(loop.direction, state.memory, move, _site(loop, state), weights)
     largest_x, largest_d, sensitivity = trial_points.sizes(
         state.cursor.restart | (state.progress.idle > 0),
         state.x,
         proposal.direction,
         state.gradient,
+        weights,
     )
     state = _on_new_line(state, proposal, sensitivity)
     guess = first_step.guess_step(
@@ -52,14 +57,49 @@ def retry(loop: Loop, state: State) -> State:
     # Close to the tolerance, a point no worse within rounding is a fresh draw of g.
     tolerance = loop.limits.tolerance(evidence.initial_norm)
     redraw = level & progress.is_close_to_tolerance(evidence, tolerance)
+    retreat = jnp.where(redraw & answer.fail, trial.step, lowest_step)
+    # The step that polishes a minimum gets one try.
+    polishing = state.verdict.ending != int(Status.RUNNING)
+    giving_up = answer.fail | polishing | loop.limits.lacks_evaluations(state, 2)
     cursor = cursor._replace(
-        phase=jnp.where(answer.fail, RETREAT, cursor.phase),
-        step=jnp.where(answer.fail, jnp.where(redraw, trial.step, lowest_step), answer.step),
+        phase=jnp.where(giving_up, RETREAT, cursor.phase),
+        step=jnp.where(giving_up, jnp.where(polishing, 0, retreat), answer.step),
         lowest_step=lowest_step,
         lowest_change=jnp.where(lower, trial.change, cursor.lowest_change),
     )
     retried = state._replace(search=search, cursor=cursor, progress=evidence)
-    return select(state.cursor.phase == SEARCH, retried, state)
+    return select((state.cursor.phase == SEARCH) & (cursor.trials > 0), retried, state)
+
+
+def _weights(loop: Loop, state: State) -> Vector | None:
+    """A preconditioner, while one is in force, takes their place."""
+    weights = state.scales.weights
+    if weights is None or not loop.scaled:
+        return None
+    if loop.objective.preconditioner is None:
+        return weights
+    return vectors.entrywise(lambda weight: jnp.where(loop.preconditioned, 1, weight), weights)
+
+
+def _propose(
+    direction: Direction, memory: Any, move: Move, site: Site, weights: Vector | None
+) -> Proposal:
+    """Ask the direction as if the unknowns were x / weights."""
+    if weights is None:
+        return direction.propose(memory, move, site)
+    weigh, unweighted = functools.partial(vectors.times, weights), site.hessian
+
+    def hessian() -> vectors.LinearMap:
+        assert unweighted is not None
+        apply = unweighted()
+        return lambda v: weigh(apply(weigh(v)))
+
+    move = move._replace(
+        direction=vectors.over(move.direction, weights), gradient_change=weigh(move.gradient_change)
+    )
+    site = site._replace(gradient=weigh(site.gradient), hessian=hessian)
+    proposal = direction.propose(memory, move, site)
+    return proposal._replace(direction=weigh(proposal.direction))
 
 
 def _last_move(loop: Loop, state: State) -> Move:

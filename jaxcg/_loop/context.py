@@ -32,12 +32,17 @@ class Loop:
     same_loss: bool = True  # False if the gradient may be replaced between iterations
     preconditioned: Array | bool = True  # see Site
     minibatch: Array | bool = False
+    scaled: bool = True  # whether the method works on weighted unknowns
+
+
+def precision(loop: Loop, state: State) -> float:
+    """The machine epsilon of the coarsest of x and f, which is the one that limits both."""
+    return vectors.coarsest_eps([loop.objective.shapes.fun, *state.gradient, *state.x])
 
 
 def current_line(loop: Loop, state: State) -> Line:
     """The line that the cursor is on, as a search sees it."""
     cursor, fun = state.cursor, state.cursor.origin_fun
-    # A value summed in float64 is no more precise than the float32 it was made from.
     eps = vectors.coarsest_eps([loop.objective.shapes.fun, *state.gradient])
     slack = float(loop.search.rounding_slack)
     return Line(

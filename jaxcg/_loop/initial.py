@@ -2,12 +2,13 @@
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxcg._arrays import vectors
 from jaxcg._arrays.layout import widen
 from jaxcg._arrays.vectors import Vector
-from jaxcg._loop import progress
-from jaxcg._loop.state import FORMAT, START, Cursor, Point, State
+from jaxcg._loop import progress, scales
+from jaxcg._loop.state import FORMAT, START, Cursor, Point, State, Verdict
 from jaxcg._loop.status import Status
 from jaxcg._methods.directions.base import Direction
 from jaxcg._methods.searches.base import LineSearch
@@ -57,4 +58,12 @@ def blank_state(direction: Direction, search: LineSearch, x: Vector, shapes: Eva
         progress=progress.blank(fun, vectors.max_norm(x)),
         best=None if search.monotone else Point(x, fun, zeros, aux),
         history=None,
+        scales=scales.at_start(x),
+        verdict=no_verdict(fun),
     )
+
+
+def no_verdict(fun: Array) -> Verdict:
+    no, far = jnp.zeros_like(fun, bool), jnp.full_like(fun, jnp.inf)
+    count = jnp.zeros_like(fun, jnp.int32)
+    return Verdict(no, count + int(Status.RUNNING), no, far, far, count)

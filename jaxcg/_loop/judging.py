@@ -7,16 +7,18 @@ from jax import Array
 from jaxcg._arrays import vectors
 from jaxcg._arrays.vectors import once, select
 from jaxcg._loop import history, progress, trial_points
+from jaxcg._loop.confirming import is_crawling, seems_settled
 from jaxcg._loop.context import Loop, current_line
-from jaxcg._loop.limits import first_true
+from jaxcg._loop.limits import PER_ITERATION, first_true
 from jaxcg._loop.outcome import current_point, result_at
-from jaxcg._loop.state import RETREAT, SEARCH, START, TURN, State
+from jaxcg._loop.state import CONFIRM, PROBE, PROBED, RETREAT, SEARCH, START, STARTED, TURN, State
 from jaxcg._loop.status import Status
 from jaxcg._methods.searches.base import Line, Trial
 
 _RUNNING = int(Status.RUNNING)
 # A bound on the passes of one line, should an objective not give the same answer twice.
 _MAX_PASSES = 10_000
+_NEGLIGIBLE_ULPS = 10
 
 
 def try_step(loop: Loop, state: State) -> State:
@@ -32,10 +34,12 @@ def try_step(loop: Loop, state: State) -> State:
     converged = finite & (state.gradient_norm <= tolerance)
     unbounded = finite & ~starting & progress.is_unbounded(state.progress, state.fun)
 
-    # At the rounding floor, a trial that passes the test is taken whatever its slope.
-    converged_no_higher = converged & (jnp.abs(trial.change) <= line.headroom)
+    # A trial that ends the solve is taken whatever its slope, unless it is higher.
+    finishing = state.verdict.ending != _RUNNING
+    level = jnp.abs(trial.change) <= line.headroom
+    final = (converged & level) | (finishing & finite & (trial.change <= line.headroom))
     accepted = loop.search.accepts(state.search, line, trial, cursor.trials)
-    arrived = once(~searching | unbounded | converged_no_higher | accepted)
+    arrived = once((~searching | unbounded | final | accepted) & (cursor.phase != PROBE))
     state, rescaled = _rescale(state, largest, arrived & finite)
     landed = arrived & ~rescaled
     stepped = landed & (cursor.step > 0)
@@ -45,20 +49,47 @@ def try_step(loop: Loop, state: State) -> State:
         nit=state.nit + stepped.astype(state.nit.dtype),
         progress=select(landed, evidence, state.progress),
     )
+    doubtful = ~finishing & _wants_to_end(loop, state, stepped, gave_up, line.eps)
+    limits = loop.limits
     status = first_true(
         (~landed, Status.RUNNING),
         (starting & ~finite, Status.NOT_FINITE),
         (converged, Status.CONVERGED),
         (unbounded, Status.UNBOUNDED),
-        (gave_up & state.progress.disputed, Status.LINE_SEARCH_FAILED),
-        (gave_up, Status.PRECISION_LIMIT),
-        (state.nit >= loop.limits.maxiter, Status.MAX_ITERATIONS),
+        (finishing, state.verdict.ending),
+        (stepped & limits.is_small_change(cursor.origin_fun, state.fun), Status.SMALL_CHANGE),
+        (limits.lacks_evaluations(state, PER_ITERATION), Status.MAX_EVALUATIONS),
+        (limits.lacks_iterations(state) & ~doubtful, Status.MAX_ITERATIONS),
         otherwise=Status.RUNNING,
     )
-    phase = first_true((landed, TURN), (rescaled & ~starting, RETREAT), otherwise=cursor.phase)
-    cursor = state.cursor._replace(phase=phase, restart=~searching | (landed & exhausted))
-    state = state._replace(status=status, cursor=cursor)
+    phase = first_true(
+        (landed & doubtful, CONFIRM),
+        (landed & starting, STARTED),
+        (landed, TURN),
+        (rescaled & ~starting, RETREAT),
+        (cursor.phase == PROBE, PROBED),
+        otherwise=cursor.phase,
+    )
+    restart = ~searching | (landed & (exhausted | state.verdict.foreign))
+    verdict = state.verdict._replace(
+        at_minimum=state.verdict.at_minimum & finishing,
+        ending=jnp.where(landed, _RUNNING, state.verdict.ending),
+        foreign=state.verdict.foreign & ~landed,
+    )
+    cursor = state.cursor._replace(phase=phase, restart=restart)
+    state = state._replace(status=status, cursor=cursor, verdict=verdict)
     return _record(loop, state, landed & starting, stepped & was_running)
+
+
+def _wants_to_end(loop: Loop, state: State, stepped: Array, gave_up: Array, eps: float) -> Array:
+    """Whether the point just reached should be confirmed, as a minimum or as none."""
+    gave_up |= stepped & is_crawling(loop, state)
+    if loop.limits.gtol is None:
+        stalled = gave_up | progress.has_failed(state.progress)
+        return stalled | (state.gradient_norm == 0) | (stepped & seems_settled(loop, state))
+    # A solve that was run for a fixed count may well have reached a minimum.
+    negligible = state.gradient_norm <= _NEGLIGIBLE_ULPS * eps * state.progress.initial_norm
+    return gave_up | (negligible & loop.limits.lacks_iterations(state))
 
 
 def _evaluate(loop: Loop, state: State) -> tuple[State, Array]:

@@ -6,38 +6,80 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcg._loop.state import TURN, State
+from jaxcg._loop.state import CONFIRM, State
 from jaxcg._loop.status import Status
 
 # Counts are 32-bit.
 MOST_ITERATIONS = 2**31 - 2
+# Evaluations that an iteration may not begin without: a probe, a trial, and the way back.
+PER_ITERATION = 3
+
+
+def step_rtol(eps: float) -> float:
+    """By default a solve ends when no unknown would move by more than this share of itself."""
+    return 1e-8 if eps < 1e-10 else 1e-5 if eps < 1e-5 else eps
 
 
 class Limits(NamedTuple):
-    """These are operands, so new values need no new compilation."""
+    """These are operands, so new values need no new compilation. None compiles no test."""
 
-    gtol: ArrayLike
+    gtol: ArrayLike | None  # None to end at a confirmed minimum instead
     grtol: ArrayLike
     maxiter: ArrayLike
+    ftol: ArrayLike | None = None
+    maxfev: ArrayLike | None = None
+    # A gradient that will do where rounding keeps a minimum from meeting `grtol`.
+    gtol_at_floor: ArrayLike | None = None
 
     def tolerance(self, initial_norm: Array) -> Array:
+        """For the gradient's norm; negative if there is none."""
+        if self.gtol is None:
+            return jnp.full_like(initial_norm, -1)
         gtol, grtol = (jnp.asarray(limit).astype(initial_norm.dtype) for limit in self[:2])
         return jnp.maximum(gtol, jnp.where(grtol > 0, grtol * initial_norm, 0))
 
+    def accepts_a_minimum(self, norm: Array) -> Array | bool:
+        """Whether a confirmed minimum with such a gradient is a success."""
+        if self.gtol_at_floor is None:
+            return self.gtol is None
+        return norm <= jnp.asarray(self.gtol_at_floor).astype(norm.dtype)
+
+    def is_small_change(self, before: Array, after: Array) -> Array | bool:
+        if self.ftol is None:
+            return False
+        size = jnp.maximum(jnp.abs(before), jnp.abs(after))
+        return jnp.abs(before - after) <= jnp.asarray(self.ftol).astype(size.dtype) * size
+
+    def lacks_iterations(self, state: State) -> Array:
+        return state.nit >= self.maxiter
+
+    def lacks_evaluations(self, state: State, needed: int) -> Array:
+        return jnp.array(False) if self.maxfev is None else state.nfev > self.maxfev - needed
+
     def reopen(self, state: State) -> State:
         """Hold a state against these limits, which need not be those that ended it."""
-        endings = Status.CONVERGED, Status.MAX_ITERATIONS, Status.STOPPED, Status.RUNNING
-        open_ended = jnp.any(state.status == jnp.array(list(map(int, endings)), jnp.int32))
+        final = Status.LINE_SEARCH_FAILED, Status.NOT_FINITE, Status.UNBOUNDED
+        closed = jnp.any(state.status == jnp.array(list(map(int, final)), jnp.int32))
+        at_floor = state.status == int(Status.PRECISION_LIMIT)
+        norm, confirming = state.gradient_norm, state.cursor.phase == CONFIRM
         status = first_true(
-            (~open_ended | (state.cursor.phase != TURN), state.status),
-            (state.gradient_norm <= self.tolerance(state.progress.initial_norm), Status.CONVERGED),
-            (state.nit >= self.maxiter, Status.MAX_ITERATIONS),
+            (closed | ~state.is_between_iterations, state.status),
+            (norm <= self.tolerance(state.progress.initial_norm), Status.CONVERGED),
+            (state.verdict.at_minimum & self.accepts_a_minimum(norm), Status.CONVERGED),
+            (at_floor, state.status),
+            (
+                self.is_small_change(state.cursor.origin_fun, state.fun)
+                & (state.status == int(Status.SMALL_CHANGE)),
+                state.status,
+            ),
+            (self.lacks_evaluations(state, PER_ITERATION), Status.MAX_EVALUATIONS),
+            (self.lacks_iterations(state) & ~confirming, Status.MAX_ITERATIONS),
             otherwise=Status.RUNNING,
         )
         return state._replace(status=status)
 
 
-def first_true(*cases: tuple[Array, int | Array], otherwise: int | Array) -> Array:
+def first_true(*cases: tuple[Array | bool, int | Array], otherwise: int | Array) -> Array:
     """The code of the first case whose condition holds."""
     chosen = jnp.int32(otherwise)
     for condition, value in reversed(cases):

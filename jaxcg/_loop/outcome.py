@@ -2,6 +2,8 @@
 
 import dataclasses
 
+from jax import Array
+
 from jaxcg._arrays import vectors
 from jaxcg._arrays.layout import Layout
 from jaxcg._loop import history
@@ -20,17 +22,21 @@ def current_point(state: State) -> Point:
 def result_at(point: Point, state: State, layout: Layout) -> Result:
     x, jac = layout.unpack(point.x), layout.unpack_gradient(point.gradient)
     counts = state.nit, state.nfev, state.njev, state.nhev
-    return Result(x, point.fun, jac, point.aux, *counts, state.status, None)
+    return Result(x, point.fun, jac, point.aux, *counts, state.status, None, _at_minimum(state))
+
+
+def _at_minimum(state: State) -> Array:
+    return (state.status == int(Status.CONVERGED)) | state.verdict.at_minimum
 
 
 def final_result(state: State, layout: Layout) -> Result:
-    """At the point that passed the test, or else at the lowest iterate."""
+    """At the minimum found, or else at the lowest iterate."""
     point = current_point(state)
     if state.best is not None:
         # Within rounding the later point is the better, as its gradient shows.
         rounding = _TIED_ULPS * vectors.coarsest_eps(state.gradient) * abs(state.fun)
         went_uphill = state.best.fun < state.fun - rounding
-        went_uphill &= state.status != int(Status.CONVERGED)
+        went_uphill &= ~_at_minimum(state)
         point = vectors.select(went_uphill, state.best, point)
     result = result_at(point, state, layout)
     if state.history is None:

@@ -81,6 +81,11 @@ def is_close_to_tolerance(evidence: Progress, tolerance: Array) -> Array:
     return (evidence.record_norm <= _CLOSE_TO_TOLERANCE * tolerance) & ~evidence.disputed
 
 
+def has_failed(evidence: Progress) -> Array:
+    """Whether a search has failed, or as many steps were fruitless, with no progress since."""
+    return evidence.idle > FAILURE - 1
+
+
 def after_trial(evidence: Progress, line: Line, trial: Trial, floor: Array) -> Progress:
     """Note whether the slopes promised a clear decrease that did not come."""
     promised = trial.step * -jnp.maximum(line.slope, trial.slope)
@@ -91,9 +96,14 @@ def after_trial(evidence: Progress, line: Line, trial: Trial, floor: Array) -> P
     )
 
 
+def most_noise(evidence: Progress, fun: Array, eps: float) -> Array:
+    """A jump in f above this is no rounding: it would have cost f half of its digits."""
+    return max(eps**0.5 / 4, 4 * eps) * jnp.maximum(jnp.abs(evidence.initial_fun), jnp.abs(fun))
+
+
 def after_failure(evidence: Progress, fun: Array, jump: Array, eps: float) -> Progress:
     """Learn the noise in f from its jump between neighbouring steps, if it can be noise."""
-    most = max(eps**0.5 / 4, 4 * eps) * jnp.maximum(jnp.abs(evidence.initial_fun), jnp.abs(fun))
+    most = most_noise(evidence, fun, eps)
     measured = jnp.where(jump <= most, jnp.minimum(_NOISE_PER_JUMP * jump, most), 0)
     return evidence._replace(
         learned_noise=jnp.maximum(evidence.learned_noise, measured), idle=evidence.idle + FAILURE

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._loop.state import History
-from jaxcg._loop.status import MESSAGES, Status
+from jaxcg._loop.status import Status, message
 
 
 @jax.tree_util.register_dataclass
@@ -28,6 +28,8 @@ class Result:
         nhev: Hessian-vector products; a dense Hessian counts as n.
         status: An integer to compare with `Status`.
         history: A `History` if one was asked for.
+        at_minimum: Whether the solve succeeded, or confirmed a minimum at which rounding keeps
+            the tolerance given out of reach. Only then has the result a derivative.
     """
 
     x: Any
@@ -40,10 +42,11 @@ class Result:
     nhev: Array
     status: Array
     history: History | None
+    at_minimum: Any = None
 
     @property
     def success(self) -> Array:
-        """Whether the gradient test holds at `x`."""
+        """Whether `x` meets the tolerance given or, with none, is a confirmed minimum."""
         return self.status == int(Status.CONVERGED)
 
     @property
@@ -51,10 +54,16 @@ class Result:
         """What happened and what to try; for a batch, a line for each status in it."""
         if not self._is_concrete():
             return "The status is not known until the solve has run."
-        if np.ndim(self.status) == 0:
-            return MESSAGES[Status(int(self.status))]
-        total = np.size(self.status)
-        return "\n".join(f"{n} of {total}: {MESSAGES[s]}" for s, n in self._tally().items())
+        status = np.asarray(self.status)
+        finite = np.isfinite(np.asarray(self.fun, float))
+        for leaf in map(np.asarray, jax.tree.leaves(self.x)):
+            finite &= np.isfinite(leaf).all(axis=tuple(range(status.ndim, leaf.ndim)))
+        facts = np.broadcast_arrays(status, np.asarray(self.at_minimum, bool), finite)
+        kinds = sorted(zip(*(np.ravel(fact).tolist() for fact in facts), strict=True))
+        counts = collections.Counter(message(*kind) for kind in kinds)
+        if not status.ndim:
+            return next(iter(counts))
+        return "\n".join(f"{count} of {status.size}: {text}" for text, count in counts.items())
 
     def __repr__(self) -> str:
         if not self._is_concrete():

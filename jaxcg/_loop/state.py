@@ -17,6 +17,11 @@ START = 0  # evaluate the starting point
 TURN = 1  # choose a new direction, then try a step along it
 SEARCH = 2  # try another step along the same direction
 RETREAT = 3  # evaluate a step already tried, and restart from it
+PROBE = 4  # evaluate a point for a confirmation, without judging it
+# These are rare, and are handled outside the loop of passes.
+STARTED = 5  # weigh the unknowns, then turn
+CONFIRM = 6  # begin to confirm that the current point is a minimum
+PROBED = 7  # go on with that
 
 
 class Cursor(NamedTuple):
@@ -53,6 +58,24 @@ class Progress(NamedTuple):
     idle: Array  # grows with each fruitless iteration
     last_chance: Array
     disputed: Array  # whether values contradicted slopes on this line
+
+
+class Scales(NamedTuple):
+    """How large each unknown is."""
+
+    sizes: Vector  # at the start; in a large problem, one for each block
+    weights: Vector | None  # the method works on x / weights; None in a large problem
+
+
+class Verdict(NamedTuple):
+    """What the confirmations have found."""
+
+    at_minimum: Array  # of the current point
+    ending: Array  # the status to take on reaching the end of this line
+    foreign: Array  # whether the method has no memory of how this line was chosen
+    gap: Array  # the fall in f still to be had, at the last one that gained something
+    fun: Array  # f there
+    fruitless: Array  # how many have gained nothing since
 
 
 class Point(NamedTuple):
@@ -114,3 +137,10 @@ class State(NamedTuple):
     progress: Progress
     best: Point | None  # kept only by searches that may go uphill
     history: History | None
+    scales: Scales
+    verdict: Verdict
+
+    @property
+    def is_between_iterations(self) -> Array:
+        phase = self.cursor.phase
+        return (phase == TURN) | (phase == STARTED) | (phase == CONFIRM)

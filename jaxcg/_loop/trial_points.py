@@ -25,13 +25,19 @@ def along(origin: Vector, step: Array, direction: Vector) -> Vector:
     return select(step == 0, origin, tuple(map(finite, moved, origin)))
 
 
-def sizes(wanted: Array, x: Vector, d: Vector, gradient: Vector) -> tuple[Array, Array, Array]:
-    """max|x|, max|d|, and how much f can change when x is rounded; 0 if not `wanted`."""
+def sizes(
+    wanted: Array, x: Vector, d: Vector, gradient: Vector, weights: Vector | None
+) -> tuple[Array, Array, Array]:
+    """Weighted max|x| and max|d|, and how much f can change when x is rounded; 0 unless wanted."""
+
+    def largest(vector: Vector) -> Array:
+        wide = tuple(map(widen, vector))
+        return vectors.max_norm(wide if weights is None else vectors.over(wide, weights))
 
     def measure() -> tuple[Array, Array, Array]:
         pairs = zip(x, gradient, strict=True)
         terms = (float(jnp.finfo(a.dtype).eps) * jnp.sum(jnp.abs(widen(a) * g)) for a, g in pairs)
-        return vectors.max_norm(x), vectors.max_norm(d), vectors.total(gradient, terms)
+        return largest(x), largest(d), vectors.total(gradient, terms)
 
     nothing = (jnp.zeros((), vectors.scalar_dtype(x)),) * 3
     if vectors.size(x) <= _TINY:

@@ -40,6 +40,7 @@ class Method:
     direction: Direction
     line_search: LineSearch
     preconditioner: Preconditioner | None = None
+    rescale: bool = True  # whether unknowns that differ widely in size are evened out
 
     def __post_init__(self) -> None:
         if not isinstance(self.line_search, LineSearch):
@@ -105,7 +106,7 @@ def dai_liao(
     if t is not None:
         rule = rules.FixedDaiLiao(check_range("t", t, 0, float("inf"), "[)"), truncation)
     direction = ConjugateGradient(rule, adaptive_restart=True, rescale=bool(rescale))
-    return Method(direction, line_search or improved_wolfe(), preconditioner)
+    return Method(direction, line_search or improved_wolfe(), preconditioner, bool(rescale))
 
 
 def modified_prp(
@@ -207,7 +208,7 @@ def lbfgs(
         preconditioner: The initial inverse Hessian up to a factor, as in `conjugate_gradient`.
     """
     direction = LBFGS(check_count("memory", memory, 1), bool(rescale) and preconditioner is None)
-    return Method(direction, line_search or weak_wolfe(), preconditioner)
+    return Method(direction, line_search or weak_wolfe(), preconditioner, bool(rescale))
 
 
 def bfgs(*, line_search: LineSearch | None = None) -> Method:

@@ -39,8 +39,7 @@ class Batch:
         best: The `Result` of the lowest run that reached a minimum. If none did, it is the
             lowest of the rest, and `best.success` is False.
         runs: A `Result` with a leading axis, in the order of the starts.
-        at_minimum: For each run, whether it converged, or stopped at the rounding floor with
-            a gradient within 1,000 times the tolerance (or the default one, if that is larger).
+        at_minimum: The same as `runs.at_minimum`.
     """
 
     best: Result
@@ -96,11 +95,11 @@ def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def best_index(runs: Result, at_minimum: Array) -> Array:
+def best_index(runs: Result) -> Array:
     """The lowest run of the first kind there is: at a minimum, bounded, finite, any."""
     finite = runs.status != int(Status.NOT_FINITE)
     eligible = jnp.ones_like(finite)
-    for kind in (finite, finite & (runs.status != int(Status.UNBOUNDED)), at_minimum):
+    for kind in (finite, finite & (runs.status != int(Status.UNBOUNDED)), runs.at_minimum):
         eligible = jnp.where(jnp.any(kind), kind, eligible)
     values = jnp.where(eligible & finite, runs.fun, jnp.inf)
     # Among runs that differ only by rounding, a converged one is the better answer.

@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxcg._arrays import vectors
 from jaxcg._loop.limits import Limits
-from jaxcg._loop.loop import lane_pass
+from jaxcg._loop.loop import lane_pass, needs_preparing, no_probes, prepare
 from jaxcg._loop.outcome import final_result
+from jaxcg._loop.probing import Probing
 from jaxcg._loop.result import Result
 from jaxcg._loop.state import State
 from jaxcg._loop.status import Status
@@ -25,18 +26,12 @@ from jaxcg._solve.solver import bind
 _PASSES_PER_REFILL = 4
 
 
-class Finished(NamedTuple):
-    """What is kept of a run."""
-
-    result: Result
-    initial_norm: Array
-
-
 class _Carry(NamedTuple):
     states: State
+    probes: Probing
     starts: Array  # which start each lane is on; past the last if it has nothing to do
     handed_out: Array
-    finished: Finished
+    finished: Result
 
 
 def operands_of(start: Array | int, operands: Operands, per_start: tuple[bool, ...]) -> Operands:
@@ -52,7 +47,7 @@ def solve_all(
     operands: Operands,
     limits: Limits,
     x0s: ArrayTree,
-) -> Finished:
+) -> Result:
     """Solve from every start. `report` is told how many runs had ended, and how many have."""
     count = len(jax.tree.leaves(x0s)[0])
     lanes = min(lanes, count)
@@ -67,19 +62,27 @@ def solve_all(
         state = settings.blank(*lane(start))
         return state._replace(status=jnp.where(start < count, state.status, int(Status.STOPPED)))
 
-    def make_pass(start: Array, state: State) -> State:
-        return lane_pass(lane(start)[0], state)
+    def each(function: Callable[..., Any], starts: Array, *parts: Any) -> Any:
+        return jax.vmap(lambda start, *own: function(lane(start)[0], *own))(starts, *parts)
 
-    def finish(state: State) -> Finished:
-        return Finished(final_result(state, program.layout), state.progress.initial_norm)
+    def make_passes(starts: Array, states: State, probes: Probing) -> tuple[State, Probing]:
+        prepared = functools.partial(each, prepare, starts, states, probes)
+        states, probes = jax.lax.cond(
+            needs_preparing(states).any(), prepared, lambda: (states, probes)
+        )
+        return each(lane_pass, starts, states), probes
+
+    def finish(state: State) -> Result:
+        return final_result(state, program.layout)
 
     def refill(ended: Array, start: Array, state: State) -> State:
         # A solve begins with a restart, which forgets the direction's memory by itself.
         return vectors.select(ended, begin(start)._replace(memory=state.memory), state)
 
     def work(carry: _Carry) -> _Carry:
-        passes = functools.partial(jax.vmap(make_pass), carry.starts)
-        states = jax.lax.fori_loop(0, _PASSES_PER_REFILL, lambda _, s: passes(s), carry.states)
+        states, probes = jax.lax.fori_loop(
+            0, _PASSES_PER_REFILL, lambda _, both: make_passes(carry.starts, *both), carry[:2]
+        )
         ended = (states.status != int(Status.RUNNING)) & (carry.starts < count)
         rows = jnp.where(ended, carry.starts, count)
         finished = jax.tree.map(
@@ -91,10 +94,11 @@ def solve_all(
         starts = jnp.where(ended, queue - 1, carry.starts)
         if report is not None:
             report(carry.handed_out - lanes, queue[-1] - lanes)
-        return _Carry(jax.vmap(refill)(ended, starts, states), starts, queue[-1], finished)
+        return _Carry(jax.vmap(refill)(ended, starts, states), probes, starts, queue[-1], finished)
 
     starts = jnp.arange(lanes, dtype=jnp.int32)
     shapes = jax.eval_shape(lambda: finish(begin(starts[0])))
     empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
-    carry = _Carry(jax.vmap(begin)(starts), starts, jnp.int32(lanes), empty)
+    states = jax.vmap(begin)(starts)
+    carry = _Carry(states, each(no_probes, starts, states), starts, jnp.int32(lanes), empty)
     return jax.lax.while_loop(lambda c: c.handed_out < count + lanes, work, carry).finished

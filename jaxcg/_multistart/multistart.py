@@ -12,24 +12,21 @@ from chex import ArrayTree
 from jax import Array
 from jax.sharding import AxisType, Mesh
 
-from jaxcg._arrays import vectors
 from jaxcg._checks import check_count, check_fits
 from jaxcg._derivatives import implicit
 from jaxcg._loop.limits import Limits
 from jaxcg._loop.result import Result, trimmed
-from jaxcg._loop.status import Status
 from jaxcg._multistart.batch import Batch, best_index, take
-from jaxcg._multistart.lanes import Finished, operands_of, solve_all
+from jaxcg._multistart.lanes import operands_of, solve_all
 from jaxcg._objective.program import Operands, Program
 from jaxcg._solve import observers
 from jaxcg._solve.inputs import clean_arguments, clean_parameters
-from jaxcg._solve.options import Settings, default_gtol, set_up
+from jaxcg._solve.options import Settings, set_up
 from jaxcg._solve.solver import bind
 
 # The lanes' states should fit a CPU's cache, or fill an accelerator: bytes, and most lanes.
 _CPU_LANES = 2**21, 128
 _ACCELERATOR_LANES = 2**29, 16_384
-_NEAR_MINIMUM = 1000
 
 # By the id of a stand-in: the array that it stands for, and whether that is one for each start.
 _StandIns = dict[int, tuple[Array, bool]]
@@ -146,15 +143,14 @@ def _multistart(
     inputs = jax.lax.stop_gradient((operands, limits, x0s))
     finished = solve(*inputs) if mesh is None else _over_mesh(mesh, solve, per_start, *inputs)
 
-    def differentiable(operands: Operands, run: Finished) -> Result:
-        return implicit.attach(program, settings.derivative, operands, *run)
+    def differentiable(operands: Operands, run: Result) -> Result:
+        return implicit.attach(program, settings.derivative, operands, run)
 
-    at_minimum = _at_minimum(finished, limits)
-    best = best_index(finished.result, at_minimum)
+    best = best_index(finished)
     axes = tuple(0 if mine else None for mine in per_start)
     # `best` has its own rule, so that a failed run's NaN cannot reach its derivative.
     runs = jax.vmap(differentiable, (axes, 0))(operands, finished)
-    return Batch(differentiable(own(best), take(finished, best)), runs, at_minimum)
+    return Batch(differentiable(own(best), take(finished, best)), runs, runs.at_minimum)
 
 
 def _bytes(tree: Any) -> int:
@@ -166,22 +162,14 @@ def _default_lanes(state_bytes: int) -> int:
     return min(2 ** round(math.log2(max(budget / state_bytes, 1))), most)
 
 
-def _at_minimum(finished: Finished, limits: Limits) -> Array:
-    runs, dtype = finished.result, finished.initial_norm.dtype
-    norms = jax.vmap(lambda jac: vectors.max_norm(tuple(jax.tree.leaves(jac))))(runs.jac)
-    tolerance = jnp.maximum(limits.tolerance(finished.initial_norm), default_gtol(runs.x))
-    at_floor = runs.status == int(Status.PRECISION_LIMIT)
-    return runs.success | (at_floor & (norms.astype(dtype) <= _NEAR_MINIMUM * tolerance))
-
-
 def _over_mesh(
     mesh: Mesh,
-    solve: Callable[..., Finished],
+    solve: Callable[..., Result],
     per_start: tuple[bool, ...],
     operands: Operands,
     limits: Limits,
     x0s: ArrayTree,
-) -> Finished:
+) -> Result:
     """Each device runs its own loop on its share; only the results are exchanged."""
     count, split = len(jax.tree.leaves(x0s)[0]), jax.P(mesh.axis_names)
 

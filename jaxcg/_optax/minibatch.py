@@ -9,7 +9,8 @@ from jax import Array
 from jaxcg._arrays import vectors
 from jaxcg._arrays.vectors import LinearMap, Vector
 from jaxcg._loop import progress
-from jaxcg._loop.state import State
+from jaxcg._loop.initial import no_verdict
+from jaxcg._loop.state import TURN, State
 from jaxcg._loop.status import Status
 
 _SQUARES_DECAY = 0.99
@@ -72,7 +73,10 @@ def resume(last: State, x: Vector, value: Array, gradient: Vector) -> State:
         fun=value,
         gradient=gradient,
         origin_gradient=vectors.add(last.origin_gradient, 1, shift),
-        cursor=last.cursor._replace(origin_fun=last.cursor.origin_fun + (value - last.fun)),
+        cursor=last.cursor._replace(
+            origin_fun=last.cursor.origin_fun + (value - last.fun), phase=jnp.int32(TURN)
+        ),
+        verdict=no_verdict(value),
         progress=progress.begin(evidence, value, vectors.max_norm(gradient)),
     )
 

@@ -32,7 +32,6 @@ from jaxcg._objective.program import Operands, Program
 from jaxcg._objective.tracing import Functions, trace
 from jaxcg._optax import minibatch as _minibatch
 from jaxcg._optax.fingerprint import UNKNOWN, fingerprint
-from jaxcg._solve.options import default_gtol
 from jaxcg._solve.own_rules import as_of_now
 
 _USAGE = (
@@ -43,8 +42,6 @@ _USAGE = (
     "    optimizer.update(model, grad, value=value, grad=grad, value_fn=loss_of_state)\n"
     "Where `value_fn` cannot be passed, as in TrainState.apply_gradients, use jaxcg.scale_by_cg."
 )
-# Training goes on for as long as it makes progress.
-_NO_LIMITS = Limits(0.0, 0.0, MOST_ITERATIONS)
 
 
 class OptaxState(NamedTuple):
@@ -109,8 +106,9 @@ def as_optax(
 
     Args:
         method: As in `minimize`, but on minibatch steps "auto" is Dai–Liao at any size.
-        gtol: The status is CONVERGED while max|g| is at most this; by default as in
-            `minimize`. Steps go on until rounding stops them, and are zero from then on.
+        gtol: The status is CONVERGED while max|g| is at most this, and steps go on until rounding
+            stops them. By default it is CONVERGED at a confirmed minimum, as in `minimize`.
+            Either way, updates are zero from then on.
         batch_fraction: The part of the step found on a minibatch that is taken, in (0, 1].
         preconditioner: "rms" divides by the running root mean square of each gradient entry.
             "auto" does so on minibatch steps only, for a CG or L-BFGS method that has no
@@ -270,10 +268,12 @@ def _step(
         objective,
         method.direction,
         method.line_search,
-        _NO_LIMITS,
+        # With a tolerance, training still goes on for as long as it makes progress.
+        Limits(None if options.gtol is None else 0.0, 0.0, MOST_ITERATIONS),
         same_loss=False,
         preconditioned=scaled,
         minibatch=new_loss,
+        scaled=method.rescale and program.preconditioner is None,
     )
     shapes = Evaluation(last.fun, None, None)
     blank = blank_state(method.direction, method.line_search, x, shapes)._replace(
@@ -287,7 +287,7 @@ def _step(
     usable = (end.nit > last.nit) & (end.status != int(Status.NOT_FINITE))
     updates = select(usable, vectors.scale(fraction, full), vectors.zeros_like(full))
 
-    gtol = default_gtol(params) if options.gtol is None else options.gtol
+    gtol = -1 if options.gtol is None else options.gtol
     small = (end.gradient_norm <= gtol) & ~new_loss & (end.status != int(Status.NOT_FINITE))
     valid = ~new_loss & (end.status == int(Status.RUNNING))
     grad = layout.unpack_gradient(vectors.scale(end.cursor.unscale, end.gradient))

@@ -7,8 +7,12 @@ import types
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import numpy as np
+
 from jaxcg._arrays import vectors
-from jaxcg._loop import state
+from jaxcg._loop import scales, state
+from jaxcg._loop.initial import no_verdict
 from jaxcg._methods.directions import bfgs, conjugate, diagonal, either, lbfgs, newton
 from jaxcg._methods.searches import base, wolfe
 from jaxcg._optax import minibatch, optimiser
@@ -63,7 +67,12 @@ def _former(path: str, fields: str, build: Callable[..., Any]) -> Any:
 
 
 def _state(version: Any, *fields: Any) -> state.State:
-    return state.State(version + (state.FORMAT - 1), *fields)
+    """The point reached stands in for the start, and the unknowns stay unweighted."""
+    old = state.State(version + (state.FORMAT - 1), *fields, None, None)  # type: ignore[arg-type,call-arg]
+    sized: Callable[..., Any] = scales.at_start
+    for _ in range(np.ndim(version)):  # a batch of states
+        sized = jax.vmap(sized)
+    return old._replace(scales=sized(old.origin or old.x), verdict=no_verdict(old.fun))
 
 
 def _rescaling(weights: Any, steps: Any, changes: Any, age: Any) -> conjugate.Rescaling:

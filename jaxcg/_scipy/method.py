@@ -19,7 +19,7 @@ from jaxcg._loop.loop import advance
 from jaxcg._loop.outcome import final_result
 from jaxcg._loop.result import Result
 from jaxcg._loop.state import State
-from jaxcg._loop.status import MESSAGES, Status
+from jaxcg._loop.status import Status
 from jaxcg._methods import factories
 from jaxcg._methods.factories import Method
 from jaxcg._scipy.host import HostFunctions, HostObjective, registered
@@ -97,7 +97,7 @@ def as_scipy(method: str | Method = "auto") -> Callable[..., Any]:
                 nhev=host.nhev,
                 status=int(status),
                 success=status == Status.CONVERGED,
-                message=MESSAGES[status],
+                message=dataclasses.replace(result, status=jnp.int32(status)).message,
             )
 
         problem = _Problem(setup.current_settings(), host.preconditioner is not None)
@@ -116,9 +116,10 @@ def as_scipy(method: str | Method = "auto") -> Callable[..., Any]:
                 nit = int(result.nit)
                 if status != Status.RUNNING:
                     break
+        outcome = summary(result, status)
         if verbose:
-            print(MESSAGES[status])
-        return summary(result, status)
+            print(outcome.message)
+        return outcome
 
     return minimize
 

@@ -29,7 +29,7 @@ from jaxcg._solve.own_rules import as_of_now
 _DEFAULT_MAXITER = 20_000
 
 
-def default_gtol(x: ArrayTree) -> float:
+def _usual_gtol(x: ArrayTree) -> float:
     """What the least precise leaf can usually reach on a problem of unit scale."""
     eps = vectors.coarsest_eps(jax.tree.leaves(x))
     return 1e-6 if eps < 1e-10 else 1e-4 if eps < 1e-5 else 8 * eps
@@ -50,9 +50,9 @@ class Settings:
     def loop(self, objective: Objective, limits: Limits, like: Vector) -> Loop:
         method = self.method or factories.choose(like)
         observer = observers.observer(self.callback, self.progress)
-        return Loop(
-            objective, method.direction, method.line_search, limits, self.euclidean, observer
-        )
+        scaled = method.rescale and objective.preconditioner is None
+        parts = method.direction, method.line_search
+        return Loop(objective, *parts, limits, self.euclidean, observer, scaled=scaled)
 
     def blank(self, loop: Loop, x: Vector) -> State:
         """A state whose next pass evaluates `x`."""
@@ -71,6 +71,8 @@ class Setup(NamedTuple):
     gtol: Any
     grtol: Any
     maxiter: Any
+    ftol: Any = None
+    maxfev: Any = None
 
     def current_settings(self) -> Settings:
         return dataclasses.replace(self.settings, method=as_of_now(self.settings.method))
@@ -79,8 +81,10 @@ class Setup(NamedTuple):
         return trace(self.functions, x, clean_arguments(args))
 
     def limits(self, x: ArrayTree) -> Limits:
-        gtol = default_gtol(x) if self.gtol is None else self.gtol
-        return Limits(gtol, self.grtol, self.maxiter)
+        limits = Limits(self.gtol, self.grtol, self.maxiter, self.ftol, self.maxfev)
+        if self.gtol is None and (isinstance(self.grtol, jax.core.Tracer) or self.grtol > 0):
+            return limits._replace(gtol=0.0, gtol_at_floor=_usual_gtol(x))
+        return limits
 
 
 def set_up(
@@ -91,6 +95,8 @@ def set_up(
     grtol: Any = 0.0,
     norm: Any = math.inf,
     maxiter: Any = None,
+    ftol: Any = None,
+    maxfev: Any = None,
     jac: Any = None,
     has_aux: bool = False,
     history: bool | str = False,
@@ -110,14 +116,9 @@ def set_up(
         raise ValueError(f'`history` is {history!r}; pass False, True or "iterates".')
     if not isinstance(derivative, Implicit | None):
         raise TypeError(f"`derivative` is {derivative!r}; pass jaxcg.Implicit(...).")
-    if maxiter is None:
-        maxiter = _DEFAULT_MAXITER
-    elif not isinstance(maxiter, jax.core.Tracer):
-        maxiter = min(check_count("maxiter", maxiter, 0), MOST_ITERATIONS)
-    elif history:
+    if history and isinstance(maxiter, jax.core.Tracer):
         raise TypeError("With `history`, `maxiter` sets the size of arrays; pass a Python int.")
-    else:
-        maxiter = jnp.int32(maxiter)
+    maxiter = _DEFAULT_MAXITER if maxiter is None else _count("maxiter", maxiter, 0)
 
     chosen = factories.look_up(method)
     preconditioner = None if chosen is None else chosen.preconditioner
@@ -137,7 +138,15 @@ def set_up(
         None if gtol is None else _tolerance("gtol", gtol),
         _tolerance("grtol", grtol),
         maxiter,
+        None if ftol is None else _tolerance("ftol", ftol),
+        None if maxfev is None else _count("maxfev", maxfev, 1),
     )
+
+
+def _count(name: str, value: Any, least: int) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        return jnp.int32(value)
+    return min(check_count(name, value, least), MOST_ITERATIONS)
 
 
 def _tolerance(name: str, value: Any) -> Any:

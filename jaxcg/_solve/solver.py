@@ -37,6 +37,8 @@ def minimize(
     grtol: float = 0.0,
     norm: float = math.inf,
     maxiter: int | None = None,
+    ftol: float | None = None,
+    maxfev: int | None = None,
     jac: Callable[..., Any] | bool | None = None,
     has_aux: bool = False,
     history: bool | str = False,
@@ -54,11 +56,13 @@ def minimize(
         x0: The start: an array or any pytree of arrays, real or complex.
         args: Further arguments, any pytrees. Anything but a tuple is one argument.
         method: A name such as "dai-liao", or what a factory such as `dai_liao()` returns.
-        gtol: Converged when |g| ≤ max(gtol, grtol·|g at x0|). By default 1e-6 in float64,
-            1e-4 in float32 and 8 machine epsilons in half precision.
+        gtol: Converged when |g| ≤ max(gtol, grtol·|g at x0|). With neither, the solve goes on to
+            a minimum and confirms it, whatever the units of f and of the unknowns.
         grtol: See `gtol`.
         norm: The norm of that test, `jnp.inf` or 2.
         maxiter: The most iterations; by default 20,000.
+        ftol: Stop, with `SMALL_CHANGE`, at a step that changes f by at most this share of it.
+        maxfev: The most evaluations of `fun`.
         jac: None for `jax.grad`; a function `jac(x, *args)`; or True if `fun` returns
             (value, gradient).
         has_aux: Whether the value comes as (value, aux).
@@ -84,6 +88,8 @@ def minimize(
         grtol=grtol,
         norm=norm,
         maxiter=maxiter,
+        ftol=ftol,
+        maxfev=maxfev,
         jac=jac,
         has_aux=has_aux,
         history=history,
@@ -164,9 +170,7 @@ def _minimize(
     loop, x = bind(program, settings, operands, limits, x0)
     state = advance(loop, settings.blank(loop, x))
     result = final_result(state, program.layout)
-    return implicit.attach(
-        program, settings.derivative, operands, result, state.progress.initial_norm
-    )
+    return implicit.attach(program, settings.derivative, operands, result)
 
 
 def _blank(
@@ -198,9 +202,7 @@ def _result(
 ) -> Result:
     state = jax.lax.stop_gradient(state)
     result = final_result(state._replace(x=program.layout.pack(state.x)), program.layout)
-    return implicit.attach(
-        program, settings.derivative, operands, result, state.progress.initial_norm
-    )
+    return implicit.attach(program, settings.derivative, operands, result)
 
 
 def _check_match(state: State, expected: State) -> None:

@@ -43,7 +43,7 @@ def test_it_compiles_once_and_traces_once_a_call():
         traces += 1
         return jnp.sum((x - c) ** 2)
 
-    jaxcg.minimize(fun, np.zeros(3), (1.0,), method=jaxcg.dai_liao(truncation=0.4))
+    jaxcg.minimize(fun, np.zeros(3), (1.0,), method=jaxcg.dai_liao(truncation=0.4), gtol=1e-3)
     assert traces == 1
     traces, x0 = 0, jnp.ones(3)
     with compilations() as compiled:

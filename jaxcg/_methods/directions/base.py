@@ -80,3 +80,7 @@ class Direction(abc.ABC):
     @abc.abstractmethod
     def propose(self, memory: Any, move: Move, site: Site) -> Proposal:
         """Learn from the last move, and choose where to go."""
+
+    def adopt(self, memory: Any, factor: Array, heading: Array) -> Any:
+        """The memory had ZᵀZ been its inverse Hessian and Zᵀ·heading its direction, or None."""
+        return None

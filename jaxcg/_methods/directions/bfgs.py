@@ -29,6 +29,9 @@ class BFGS(Direction):
         n, dtype = vectors.size(like), vectors.scalar_dtype(like)
         return BFGSMemory(jnp.zeros((n, n), dtype), jnp.zeros(n, dtype), jnp.array(False))
 
+    def adopt(self, memory: BFGSMemory, factor: Array, heading: Array) -> BFGSMemory:
+        return BFGSMemory(factor, heading, jnp.array(True))
+
     def propose(self, memory: BFGSMemory, move: Move, site: Site) -> Proposal:
         d, y = vectors.ravel(move.direction), vectors.ravel(move.gradient_change)
         zy = matmul(memory.factor, y)

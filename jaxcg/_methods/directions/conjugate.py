@@ -121,7 +121,7 @@ def _learn_scales(scaling: Rescaling, move: Move, restart: Array) -> tuple[Resca
 
 def _rescaled(precondition: LinearMap, weights: Vector, vector: Vector) -> Vector:
     """One of the two is the identity."""
-    return vectors.entrywise(jnp.multiply, weights, precondition(vector))
+    return vectors.times(weights, precondition(vector))
 
 
 def _products(

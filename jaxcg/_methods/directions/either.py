@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxcg._arrays import vectors
 from jaxcg._arrays.vectors import Vector
@@ -26,6 +27,10 @@ class Either(Direction):
 
     def init(self, like: Vector) -> EitherMemory:
         return EitherMemory(self.fixed.init(like), self.batches.init(like))
+
+    def adopt(self, memory: EitherMemory, factor: Array, heading: Array) -> EitherMemory | None:
+        fixed = self.fixed.adopt(memory.fixed, factor, heading)
+        return None if fixed is None else memory._replace(fixed=fixed)
 
     def propose(self, memory: EitherMemory, move: Move, site: Site) -> Proposal:
         batches = self.batches.propose(memory.batches, move, site)

@@ -42,7 +42,7 @@ class Opening(NamedTuple):
     guess: Array  # of the step
     last_change: Array  # in f, over the previous line; meaningless on a restart
     restart: Array
-    probe: Probe
+    probe: Probe | None  # None if the guess is to be tried as it is
 
 
 class Retry(NamedTuple):

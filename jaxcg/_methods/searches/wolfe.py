@@ -61,6 +61,8 @@ class Wolfe(LineSearch):
     def start(
         self, state: WolfeState, line: Line, opening: Opening
     ) -> tuple[WolfeState, Array, int]:
+        if opening.probe is None:
+            return _empty_bracket(line.slope), opening.guess, 0
         return _empty_bracket(line.slope), probed_step(line, opening.guess, opening.probe), 1
 
     def accepts(self, state: WolfeState, line: Line, trial: Trial, count: Array) -> Array:

@@ -1,0 +1,146 @@
+"""Models of the Hessian at one point, built from the change in the gradient over probes.
+
+Probes are moves s from that point, and y is the change in g over each.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._arrays import vectors
+from jaxcg._arrays.vectors import Vector, entrywise, matmul
+
+# The dense model takes a probe for each unknown.
+MOST_DENSE = 200
+# A change in a gradient below this share of it may be rounding.
+RESOLVED_SHARE = 1e-3
+
+
+class Pair(NamedTuple):
+    """What a finished probe measured."""
+
+    s: Vector
+    y: Vector
+    sy: Array
+    exact: Array  # whether it lay on a parabola, so that later probes can build on it
+    counts: Array  # whether Newton's step may move along it
+
+
+class Newton(NamedTuple):
+    """What a finished model says."""
+
+    step: Vector
+    sizes: Vector  # of the unknowns, up to a factor
+    factor: Array | None  # Z, with ZᵀZ the inverse Hessian
+    heading: Array | None  # the step is Zᵀ times it
+
+
+class Dense(NamedTuple):
+    """A probe for each unknown, made conjugate to those before it.
+
+    So each measures only curvature that is new, at a length of its own. That resolves a narrow
+    valley even in float32, where differences along the axes would not.
+    """
+
+    rows: Array  # probes made, scaled to sᵀy = 1; then those to come
+    exact: Array  # for each, as in `Pair`
+    counts: Array
+    stiffness: Array  # the root of the Hessian's diagonal, from the probes made
+
+    @classmethod
+    def of(cls, moves: Vector) -> "Dense":
+        flat = vectors.ravel(moves)
+        return cls(jnp.diag(flat), *jnp.zeros((2, flat.size), bool), jnp.zeros_like(flat))
+
+    @property
+    def size(self) -> int:
+        return len(self.rows)
+
+    def probe(self, index: Array, like: Vector) -> Vector:
+        return vectors.unravel(jax.lax.dynamic_index_in_dim(self.rows, index, 0, False), like)
+
+    def new_part(self, s: Vector, y: Vector) -> tuple[Vector, Array]:
+        """What of s is conjugate to the probes made, and the part of sᵀy that the rest has."""
+        overlaps = jnp.where(self.exact, matmul(self.rows, vectors.ravel(y)), 0)
+        known = vectors.unravel(matmul(overlaps, self.rows), s)
+        return vectors.subtract(s, known), jnp.sum(overlaps**2)
+
+    def gross(self, s: Vector) -> Array:
+        """sᵀ·diag(H)·s, as far as H is known."""
+        return jnp.sum((self.stiffness * vectors.ravel(s)) ** 2)
+
+    def learn(self, index: Array, pair: Pair, gradient: Vector) -> "Dense":
+        places, unit = jnp.arange(self.size, dtype=index.dtype), jax.lax.rsqrt(pair.sy)
+        overlaps = unit * matmul(self.rows, vectors.ravel(pair.y))
+        overlaps = jnp.where((places > index) & pair.exact, overlaps, 0)
+        row = jnp.where(pair.counts, unit * vectors.ravel(pair.s), 0)[None, :]
+        here = (places == index) & pair.counts
+        rows = jnp.where(here[:, None], row, self.rows - overlaps[:, None] * row)
+        stiffness = jnp.hypot(
+            self.stiffness, jnp.where(pair.exact, unit * vectors.ravel(pair.y), 0)
+        )
+        return Dense(rows, self.exact | (here & pair.exact), self.counts | here, stiffness)
+
+    def newton(self, gradient: Vector, unit: Array) -> Newton:
+        """A probe that found nothing counts, for the sizes alone, as having sᵀy = 1/unit²."""
+        factor = jnp.where(self.counts, 1, unit)[:, None] * self.rows
+        heading = jnp.where(self.counts, -matmul(self.rows, vectors.ravel(gradient)), 0)
+        sizes = jnp.max(jnp.abs(factor), axis=0)
+        step = vectors.unravel(matmul(heading, self.rows), gradient)
+        return Newton(step, vectors.unravel(sizes, gradient), factor, heading)
+
+
+class Diagonal(NamedTuple):
+    """One probe moves every unknown, for a diagonal; a second follows that diagonal's step.
+
+    It finds an unknown that a method has left behind for its size, but not a narrow valley.
+    """
+
+    move: Vector  # the next probe, or the last one scaled to sᵀy = 1
+    sizes: Vector
+
+    @classmethod
+    def of(cls, moves: Vector) -> "Diagonal":
+        return cls(moves, moves)
+
+    @property
+    def size(self) -> int:
+        return 2
+
+    def probe(self, index: Array, like: Vector) -> Vector:
+        return self.move
+
+    def new_part(self, s: Vector, y: Vector) -> tuple[Vector, Array]:
+        return s, jnp.zeros((), vectors.scalar_dtype(s))
+
+    def gross(self, s: Vector) -> Array:
+        return jnp.zeros((), vectors.scalar_dtype(s))
+
+    def learn(self, index: Array, pair: Pair, gradient: Vector) -> "Diagonal":
+        s, y, sy, _, counts = pair
+
+        def inverse(s: Array, y: Array, g: Array) -> Array:
+            change = jnp.abs(y) + RESOLVED_SHARE * jnp.abs(g)
+            return jnp.where(change > 0, jnp.abs(s) / change, 0)
+
+        diagonal = entrywise(inverse, s, y, gradient)
+        descent = vectors.times(diagonal, gradient)
+        reach = vectors.max_norm(vectors.to_real(vectors.over(descent, self.move)))
+        usable = (reach > 0) & jnp.isfinite(reach)
+        second = vectors.select(
+            usable, vectors.scale(-1 / reach, descent), vectors.scale(-1, self.move)
+        )
+        last = vectors.select(counts, vectors.scale(jax.lax.rsqrt(sy), s), vectors.zeros_like(s))
+        first = Diagonal(second, entrywise(jnp.sqrt, diagonal))
+        return vectors.select(index == 0, first, Diagonal(last, self.sizes))
+
+    def newton(self, gradient: Vector, unit: Array) -> Newton:
+        step = vectors.scale(-vectors.dot(gradient, self.move), self.move)
+        return Newton(step, self.sizes, None, None)
+
+
+def blank(moves: Vector) -> Dense | Diagonal:
+    """The model for so many unknowns, whose first probes move each by about this much."""
+    return (Dense if vectors.size(moves) <= MOST_DENSE else Diagonal).of(moves)

@@ -1,0 +1,192 @@
+"""With no tolerance given, a solve ends at a minimum in any units, and says truly if it did."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcg
+from jaxcg import Status
+from jaxcg._loop.curvature import Dense, Pair
+from tests.common import EVERY, FOUR, KINDS, START, rosenbrock
+
+TIMES = np.linspace(0, 3, 30).tolist()
+HEIGHTS = np.random.default_rng(0).normal(170, 10, 1000).tolist()
+PRICES = [2.0, 70.0, 1500.0]
+
+
+def two_sizes(x, c=2.0):
+    return (x[0] / 3e3 - c) ** 2 + (x[1] / 1e-7 - 1.3) ** 2 + (x[1] / 1e-7 - 2) ** 2
+
+
+def decay(x):
+    times = jnp.array(TIMES, x.dtype)
+    return jnp.sum((x[0] * jnp.exp(-x[1] * times) - 2e-5 * jnp.exp(-1.3 * times)) ** 2)
+
+
+def saturating(x):
+    s = 50 * jax.nn.sigmoid(x[1])
+    return ((x[0] - 150) ** 2 + 36) / (2 * s**2) + jnp.log(s)
+
+
+# The objective, the start, and the minimum. An unknown that f does not read stays where it is.
+TABLE = {
+    "two sizes": (two_sizes, [3e3, 1e-7, 0], [6000, 1.65e-7, 0]),
+    "large unknown": (lambda x: (x[0] - 1) ** 2 + (x[1] / 1e7 - 3) ** 2, [0, 1e7, 0], [1, 3e7, 0]),
+    "large from zero": (lambda x: (x[0] - 1) ** 2 + (x[1] / 1e7 - 3) ** 2, [0, 0, 0], [1, 3e7, 0]),
+    "small data": (decay, [1e-5, 1, 0], [2e-5, 1.3, 0]),
+    "sum": (
+        lambda x: jnp.sum((jnp.array(HEIGHTS, x.dtype) - x[0]) ** 2),
+        [0, 0, 0],
+        [np.mean(HEIGHTS), 0, 0],
+    ),
+    "plateau": (saturating, [0, -1, 0], [150, np.log(6 / 44), 0]),
+    "barrier": (
+        lambda x: jnp.sum(jnp.array(PRICES, x.dtype) * x - jnp.log(x)),
+        [3, 3, 3],
+        1 / np.array(PRICES),
+    ),
+    "saddle": (lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, [0, 0, 0], [1, 0, 0]),
+    "at zero": (lambda x: x[0] ** 2 + 10 * x[1] ** 2 + x[0] * x[1], [1, 1, 0], [0, 0, 0]),
+    "flat bottom": (lambda x: jnp.sum((x - 2) ** 4), [1, 0, 5], [2, 2, 2]),
+    "kink": (lambda x: jnp.abs(x[0] - np.pi) + x[1] ** 2, [0, 1, 0], None),
+    "hole": (lambda x: jnp.where(x[0] > 0.9, jnp.nan, (x[0] - 1) ** 2), [0, 0, 0], None),
+}
+
+
+@jax.jit
+def any_row(x, row):
+    return jax.lax.switch(row, [fun for fun, _, _ in TABLE.values()], x)
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype"),
+    [
+        *((name, np.float32) for name in EVERY),
+        *((name, np.float64) for name in sorted({*KINDS, *FOUR})),
+    ],
+)
+def test_units_plateaus_and_saddles(method, dtype):
+    for row, (name, (_, x0, minimum)) in enumerate(TABLE.items()):
+        result = jaxcg.minimize(any_row, np.array(x0, dtype), np.int32(row), method=EVERY[method])
+        assert result.success == result.at_minimum == (minimum is not None), name
+        assert result.nfev < 5000, name
+        if minimum is not None:
+            rtol = 1e-3 if dtype == np.float32 else 1e-6
+            assert_allclose(np.abs(result.x), np.abs(minimum), rtol, 1e-9, err_msg=name)
+
+
+@jax.jit
+def in_units(x, units, weight, columns, seen):
+    """Poisson regression."""
+    rates = columns @ (x / units)
+    return weight * jnp.sum(jnp.exp(rates) - seen * rates)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("method", "n"), [*((name, 4) for name in KINDS), ("auto", 210)])
+def test_units_change_neither_the_answer_nor_the_verdict(method, n, dtype):
+    rng = np.random.default_rng(0)
+    for _ in range(12 if n < 200 else 3):
+        columns = rng.normal(size=(30 * n, n)) / np.sqrt(n)
+        seen, best = rng.poisson(np.exp(columns @ rng.uniform(0.5, 1, n))), np.zeros(n)
+        for _ in range(20):
+            rates = np.exp(columns @ best)
+            best -= np.linalg.solve(columns.T * rates @ columns, columns.T @ (rates - seen))
+        start = rng.choice([0, 0.5, 1]) * rng.uniform(0.5, 1, n)
+        for spread in (0, 6):
+            weight, *units = 10 ** rng.uniform(-spread, spread, n + 1)
+            x0, *args = (np.array(a, dtype) for a in (start * units, units, weight, columns, seen))
+            result = jaxcg.minimize(in_units, x0, tuple(args), method=method)
+            assert result.success
+            assert_allclose(
+                np.asarray(result.x) / units, best, atol=3e-3 if dtype == np.float32 else 1e-5
+            )
+
+
+def test_the_dense_model_of_a_quadratic_is_its_inverse_hessian():
+    rng = np.random.default_rng(0)
+    root, gradient = rng.normal(size=(9, 6)) * np.logspace(-3, 3, 6), rng.normal(size=6)
+    hessian, model = root.T @ root, Dense.of((jnp.asarray(rng.uniform(1, 2, 6)),))
+    for index in map(jnp.int32, range(6)):
+        # Off its direction, as rounding puts it.
+        s = model.probe(index, (gradient,))[0] * rng.uniform(0.99, 1.01, 6)
+        y = hessian @ s
+        new, known = model.new_part((s,), (y,))
+        model = model.learn(index, Pair(new, (y,), s @ y - known, True, True), None)
+    newton = model.newton((jnp.asarray(gradient),), 1.0)
+    assert_allclose(newton.factor.T @ newton.factor, np.linalg.inv(hessian), rtol=1e-6)
+    assert_allclose(newton.step[0], -np.linalg.solve(hessian, gradient), rtol=1e-6)
+
+
+def test_a_derivative_exists_just_where_a_minimum_does(float32):
+    @jax.jit
+    def derivative(gtol, maxiter):
+        def value(c):
+            result = jaxcg.minimize(two_sizes, [3e3, 1e-7], c, gtol=gtol, maxiter=maxiter)
+            return result.fun, result
+
+        return jax.grad(value, has_aux=True)(2.0)
+
+    for gtol, maxiter, at_minimum in [(None, 99, True), (0.0, 99, True), (None, 1, False)]:
+        slope, result = derivative(gtol, maxiter)
+        assert result.at_minimum == at_minimum
+        assert_allclose(slope, 0 if at_minimum else np.nan, atol=1e-5)
+
+
+def test_a_tolerance_that_the_units_rule_out(float32):
+    def fun(x):
+        return jnp.sum((jnp.array(HEIGHTS)[:, None] * jnp.arange(1.0, 6)[None] - x[None]) ** 2)
+
+    result = jaxcg.minimize(fun, np.zeros(5), gtol=1e-6)
+    assert (result.status, result.at_minimum) == (Status.PRECISION_LIMIT, True)
+    assert "is a minimum" in result.message and "`gtol`" in result.message
+    batch = jaxcg.multistart(fun, np.zeros((2, 5)), gtol=1e-6)
+    assert batch.at_minimum.all() and not batch.runs.success.any()
+
+
+def test_grtol_alone_has_no_absolute_part_until_rounding_stops_it(float32):
+    def fun(x, c):
+        return c * jnp.sum(jnp.exp(x) - jnp.linspace(1.1, 7.3, 40) * x)
+
+    small = jaxcg.minimize(fun, np.zeros(40), 1e-9, grtol=1e-3)
+    assert small.success and np.abs(small.jac).max() <= 1e-3 * 6.3e-9
+    assert jaxcg.minimize(fun, np.zeros(40), 1.0, grtol=1e-12).success
+    assert not jaxcg.minimize(fun, np.zeros(40), 1e9, grtol=1e-12).success
+
+
+def test_a_finite_value_with_a_gradient_that_is_not():
+    def fun(x):
+        return jnp.linalg.norm(x) + jnp.sum((x - 1) ** 2)
+
+    at_zero, at_nan = (jaxcg.minimize(fun, x0) for x0 in (np.zeros(3), np.full(3, np.nan)))
+    assert at_zero.status == at_nan.status == Status.NOT_FINITE
+    assert "f is finite but its gradient is not" in at_zero.message
+    assert "jnp.linalg.norm" in at_zero.message
+    assert "domain" in at_nan.message
+
+
+def test_ftol_stops_at_the_first_small_change_and_claims_no_minimum():
+    result = jaxcg.minimize(lambda x: 3 + rosenbrock(x), START, ftol=1e-3, history=True)
+    values = result.history.fun
+    assert (-np.diff(values) <= 1e-3 * values[:-1]).tolist() == [False] * (len(values) - 2) + [True]
+    assert (result.status, result.success, result.at_minimum) == (Status.SMALL_CHANGE, False, False)
+    assert "not checked" in result.message
+
+
+@pytest.mark.parametrize("method", ["auto", "dai-liao", "spectral"])
+def test_maxfev_is_never_passed_and_the_point_is_a_true_one(method):
+    def solve(maxfev):
+        return jaxcg.minimize(any_row, [3.0, 3, 3], np.int32(6), method=method, maxfev=maxfev)
+
+    whole = solve(10**6)
+    for maxfev in range(1, whole.nfev + 4):
+        result = solve(maxfev)
+        assert result.nfev <= maxfev
+        assert_allclose(result.fun, any_row(result.x, np.int32(6)), rtol=1e-12)
+        assert result.fun <= solve(1).fun
+        if not result.success:
+            assert result.status == Status.MAX_EVALUATIONS and "`maxfev`" in result.message
+            assert result.nfev >= maxfev - 2
+    assert result.success
