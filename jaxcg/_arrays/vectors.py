@@ -116,12 +116,14 @@ def update_if(condition: Array, update: Callable[[Tree], Tree], tree: Tree) -> T
     return jax.lax.fori_loop(0, condition.astype(jnp.int32), lambda _, old: update(old), tree)
 
 
-def once(flag: Array) -> Array:
-    """The same flag, computed once however many kernels read it.
+def once(values: Tree) -> Tree:
+    """The same flags, computed once however many kernels read them.
 
     XLA copies cheap logic into every kernel that uses its result, but never a square root.
     """
-    return jnp.sqrt(flag.astype(jnp.float32)) > 0
+    return jax.tree.map(
+        lambda flag: jnp.sqrt(flag.astype(jnp.float32)) > 0 if flag.dtype == bool else flag, values
+    )
 
 
 def to_real(vector: Vector) -> Vector:

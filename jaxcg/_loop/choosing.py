@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,7 +15,7 @@ from jaxcg._loop.state import RETREAT, SEARCH, TURN, State
 from jaxcg._loop.status import Status
 from jaxcg._methods.directions.base import Direction, Move, Proposal, Site
 from jaxcg._methods.searches import first_step
-from jaxcg._methods.searches.base import Opening, Trial
+from jaxcg._methods.searches.base import Opening, Probe, Trial
 
 
 def turn(loop: Loop, state: State) -> State:
@@ -171,8 +172,16 @@ def _start_search(loop: Loop, state: State, guess: Array, last_change: Array) ->
         value = loop.objective.value(trial_points.along(state.x, step, state.direction))
         return cursor.scaled(value.astype(state.fun.dtype) - state.fun)
 
-    opening = Opening(guess, last_change, cursor.restart, probe)
-    search, step, probes = loop.search.start(state.search, current_line(loop, state), opening)
+    def start(probe: Probe | None) -> tuple[Any, Array, Any]:
+        opening = Opening(guess, last_change, cursor.restart, probe)
+        return loop.search.start(state.search, current_line(loop, state), opening)
+
+    wanted = loop.direction.wants_probe(_site(loop, state))
+    if isinstance(wanted, bool):
+        search, step, probes = start(probe if wanted else None)
+    else:
+        search, step, probes = jax.lax.cond(wanted, lambda: start(probe), lambda: start(None))
+        probes = probes.astype(state.nfev.dtype)
     return state._replace(
         search=search,
         cursor=cursor._replace(step=jnp.where(cursor.phase == SEARCH, step, 0)),

@@ -12,13 +12,13 @@ from jax import Array
 
 from jaxcg._arrays import vectors
 from jaxcg._arrays.layout import widen
-from jaxcg._arrays.vectors import Vector, entrywise, select
+from jaxcg._arrays.vectors import Vector, entrywise, once, select
 from jaxcg._loop import probing, progress, scales
 from jaxcg._loop.context import Loop, current_line, precision
 from jaxcg._loop.curvature import MOST_DENSE, Newton
-from jaxcg._loop.limits import first_true, step_rtol
+from jaxcg._loop.limits import MOST_ITERATIONS, first_true, step_rtol
 from jaxcg._loop.probing import Probing
-from jaxcg._loop.state import CONFIRM, PROBE, RETREAT, SEARCH, State, Verdict
+from jaxcg._loop.state import PROBE, RETREAT, SEARCH, State, Verdict
 from jaxcg._loop.status import Status
 from jaxcg._methods.searches.base import Opening
 
@@ -38,7 +38,7 @@ _MOST_POLISH = 0.1
 
 
 def seems_settled(loop: Loop, state: State) -> Array:
-    """Whether the step just taken was small, by the sizes of the unknowns or by that of f."""
+    """Whether the step just taken was small beside x or f, or else left next to no gradient."""
     cursor, rtol = state.cursor, step_rtol(precision(loop, state))
     fall = cursor.step * -cursor.origin_slope
     sizes = entrywise(
@@ -46,44 +46,45 @@ def seems_settled(loop: Loop, state: State) -> Array:
     )
     by_x = _BEFORE_NEWTON * rtol * vectors.absolute_dot(sizes, state.origin_gradient)
     by_f = rtol**2 * cursor.scaled(jnp.abs(state.fun))
-    return fall <= jnp.minimum(by_x + by_f, _NEXT_SHARE * cursor.scaled(state.verdict.gap))
+    small = fall <= jnp.minimum(by_x + by_f, _NEXT_SHARE * cursor.scaled(state.verdict.gap))
+    return small | (state.gradient_norm <= rtol * state.progress.record_norm)
 
 
-def is_crawling(loop: Loop, state: State) -> Array | bool:
-    """Whether a small solve has run so long that it is most likely fighting its units."""
+def next_crawl_check(loop: Loop, state: State) -> Array | int:
+    """The iteration by which a small solve has run so long that it is likely fighting its units."""
     n = vectors.size(state.x)
     if not loop.scaled or n > MOST_DENSE:
-        return False
-    return state.nit % (_CRAWL_ITERATIONS + _CRAWL_CYCLES * n) == 0
+        return MOST_ITERATIONS
+    period = _CRAWL_ITERATIONS + _CRAWL_CYCLES * n
+    return state.nit - jax.lax.rem(state.nit, jnp.int32(period)) + period
 
 
-def confirm(loop: Loop, state: State, probes: Probing) -> tuple[State, Probing]:
-    """Set up the next probe or, after the last, the step that follows from them."""
-    cursor, eps = state.cursor, precision(loop, state)
-    beginning = cursor.phase == CONFIRM
-
-    def begin() -> tuple[Probing, Vector, Array]:
-        first = probing.begin(state, eps)
-        return first, first.model.probe(first.done, state.gradient), jnp.ones_like(cursor.step)
-
-    probes, direction, length = jax.lax.cond(
-        beginning, begin, lambda: probing.after_probe(probes, state, eps)
-    )
-    state = state._replace(
-        origin=select(beginning, state.x, state.origin),
-        origin_gradient=select(beginning, state.gradient, state.origin_gradient),
-        direction=direction,
-        cursor=cursor._replace(
-            phase=jnp.int32(PROBE),
-            step=length,
-            origin_fun=jnp.where(beginning, state.fun, cursor.origin_fun),
-        ),
-    )
-    finished = (probes.done >= probes.model.size) | loop.limits.lacks_evaluations(state, 2)
-    return jax.lax.cond(finished, lambda: _conclude(loop, state, probes), lambda: state), probes
+def begin(loop: Loop, state: State) -> tuple[State, Probing]:
+    """Make the current point the origin, and set up the first probe."""
+    probes = probing.begin(state, precision(loop, state))
+    cursor = state.cursor._replace(origin_fun=state.fun)
+    state = state._replace(origin=state.x, origin_gradient=state.gradient, cursor=cursor)
+    first = probes.model.probe(probes.done, state.gradient)
+    return _probe_next(state, first, jnp.ones_like(cursor.step)), probes
 
 
-def _conclude(loop: Loop, state: State, probes: Probing) -> State:
+def go_on(loop: Loop, state: State, probes: Probing) -> tuple[State, Probing]:
+    """Learn from the probe just evaluated, and set up the next."""
+    probes, direction, length = probing.after_probe(probes, state, precision(loop, state))
+    return _probe_next(state, direction, length), probes
+
+
+def _probe_next(state: State, direction: Vector, length: Array) -> State:
+    cursor = state.cursor._replace(phase=jnp.int32(PROBE), step=length)
+    return state._replace(direction=direction, cursor=cursor)
+
+
+def is_finished(loop: Loop, state: State, probes: Probing) -> Array:
+    ended = (probes.done >= probes.model.size) | loop.limits.lacks_evaluations(state, 2)
+    return ended & (state.cursor.phase == PROBE)
+
+
+def conclude(loop: Loop, state: State, probes: Probing) -> State:
     """Head for the model's minimum, or for a probe that was lower, and say if that is the end."""
     cursor, eps = state.cursor, precision(loop, state)
     fun, gradient = cursor.origin_fun, state.origin_gradient
@@ -101,13 +102,13 @@ def _conclude(loop: Loop, state: State, probes: Probing) -> State:
     stuck = verdict.fruitless > 0
     close = _is_close(state, newton.step, gap, probes, stuck & (gap <= noise), eps)
     complete = probes.done >= probes.model.size
-    at_minimum = complete & close & ~probes.rough & ~escape
+    at_minimum, escape = once((complete & close & ~probes.rough & ~escape, escape))
     ending = first_true(
         (
             at_minimum & loop.limits.accepts_a_minimum(vectors.max_norm(gradient) * cursor.unscale),
             Status.CONVERGED,
         ),
-        (at_minimum & stuck, Status.PRECISION_LIMIT),
+        (at_minimum & (stuck | state.progress.last_chance), Status.PRECISION_LIMIT),
         (~complete | loop.limits.lacks_evaluations(state, 2), Status.MAX_EVALUATIONS),
         (loop.limits.lacks_iterations(state), Status.MAX_ITERATIONS),
         (
@@ -120,13 +121,14 @@ def _conclude(loop: Loop, state: State, probes: Probing) -> State:
     direction = select(escape, probes.lowest_move, newton.step)
     # At a saddle there is no slope, so the fall that the probe found stands in for it.
     slope = jnp.where(escape, probes.lowest_change, slope)
-    going_on = ending == int(Status.RUNNING)
+    going_on = once(ending == int(Status.RUNNING))
     polish = at_minimum & (state.nit > 0) & ~loop.limits.lacks_iterations(state)
     polish &= _is_within(state, newton.step, _MOST_POLISH, _MOST_POLISH)
+    polish &= ~_is_within(state, newton.step, eps, step_rtol(eps) ** 2)
     moving = (slope < 0) & (going_on | (polish & ~loop.limits.lacks_evaluations(state, 2)))
     state, adopted = _hand_over(loop, state, newton, going_on & ~escape)
     verdict = verdict._replace(at_minimum=at_minimum & ~going_on, ending=ending, foreign=~adopted)
-    return _on_line(loop, state._replace(verdict=verdict), direction, slope, moving)
+    return _on_line(loop, state._replace(verdict=verdict), direction, slope, once(moving))
 
 
 def _count_fruitless(state: State, gap: Array, noise: Array) -> Verdict:

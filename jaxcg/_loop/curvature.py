@@ -52,7 +52,8 @@ class Dense(NamedTuple):
     @classmethod
     def of(cls, moves: Vector) -> "Dense":
         flat = vectors.ravel(moves)
-        return cls(jnp.diag(flat), *jnp.zeros((2, flat.size), bool), jnp.zeros_like(flat))
+        none = jnp.zeros(flat.size, bool)
+        return cls(jnp.diag(flat), none, none, jnp.zeros_like(flat))
 
     @property
     def size(self) -> int:

@@ -1,4 +1,4 @@
-"""The second half of a pass: evaluate the trial, and decide what the next pass does."""
+"""The second half of a pass: evaluate the trial, and judge whatever was not plain."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ from jax import Array
 from jaxcg._arrays import vectors
 from jaxcg._arrays.vectors import once, select
 from jaxcg._loop import history, progress, trial_points
-from jaxcg._loop.confirming import is_crawling, seems_settled
+from jaxcg._loop.confirming import next_crawl_check, seems_settled
 from jaxcg._loop.context import Loop, current_line
 from jaxcg._loop.limits import PER_ITERATION, first_true
 from jaxcg._loop.outcome import current_point, result_at
@@ -21,18 +21,17 @@ _MAX_PASSES = 10_000
 _NEGLIGIBLE_ULPS = 10
 
 
-def try_step(loop: Loop, state: State) -> State:
-    """Make the point at the cursor the current one, and judge it."""
+def judge(loop: Loop, state: State, largest: Array) -> State:
+    """Decide what follows from the trial just evaluated, whatever it was."""
     was_running, starting = state.status == _RUNNING, state.cursor.phase == START
-    line = current_line(loop, state)
-    state, largest = _evaluate(loop, state)
+    line, crawl_check = current_line(loop, state), next_crawl_check(loop, state)
     cursor, searching = state.cursor, state.cursor.phase == SEARCH
     trial = Trial(cursor.step, cursor.scaled(state.fun - cursor.origin_fun), cursor.slope)
     finite = jnp.isfinite(state.fun) & jnp.isfinite(cursor.slope)
     initial_norm = jnp.where(starting, state.gradient_norm, state.progress.initial_norm)
     tolerance = loop.limits.tolerance(initial_norm)
     converged = finite & (state.gradient_norm <= tolerance)
-    unbounded = finite & ~starting & progress.is_unbounded(state.progress, state.fun)
+    unbounded = finite & ~starting & (state.fun < progress.unbounded_below(state.progress))
 
     # A trial that ends the solve is taken whatever its slope, unless it is higher.
     finishing = state.verdict.ending != _RUNNING
@@ -41,15 +40,17 @@ def try_step(loop: Loop, state: State) -> State:
     accepted = loop.search.accepts(state.search, line, trial, cursor.trials)
     arrived = once((~searching | unbounded | final | accepted) & (cursor.phase != PROBE))
     state, rescaled = _rescale(state, largest, arrived & finite)
-    landed = arrived & ~rescaled
+    landed = once(arrived & ~rescaled)
     stepped = landed & (cursor.step > 0)
 
+    settled = loop.limits.gtol is None and stepped & seems_settled(loop, state)
     evidence, exhausted, gave_up = _weigh_progress(state, line, trial, tolerance, cursor.scale)
     state = state._replace(
         nit=state.nit + stepped.astype(state.nit.dtype),
         progress=select(landed, evidence, state.progress),
     )
-    doubtful = ~finishing & _wants_to_end(loop, state, stepped, gave_up, line.eps)
+    gave_up |= state.nit == crawl_check
+    doubtful = once(~finishing & _wants_to_end(loop, state, settled, gave_up, line.eps))
     limits = loop.limits
     status = first_true(
         (~landed, Status.RUNNING),
@@ -81,18 +82,19 @@ def try_step(loop: Loop, state: State) -> State:
     return _record(loop, state, landed & starting, stepped & was_running)
 
 
-def _wants_to_end(loop: Loop, state: State, stepped: Array, gave_up: Array, eps: float) -> Array:
+def _wants_to_end(
+    loop: Loop, state: State, settled: Array | bool, gave_up: Array, eps: float
+) -> Array:
     """Whether the point just reached should be confirmed, as a minimum or as none."""
-    gave_up |= stepped & is_crawling(loop, state)
     if loop.limits.gtol is None:
         stalled = gave_up | progress.has_failed(state.progress)
-        return stalled | (state.gradient_norm == 0) | (stepped & seems_settled(loop, state))
+        return stalled | (state.gradient_norm == 0) | settled
     # A solve that was run for a fixed count may well have reached a minimum.
     negligible = state.gradient_norm <= _NEGLIGIBLE_ULPS * eps * state.progress.initial_norm
     return gave_up | (negligible & loop.limits.lacks_iterations(state))
 
 
-def _evaluate(loop: Loop, state: State) -> tuple[State, Array]:
+def evaluate(loop: Loop, state: State) -> tuple[State, Array]:
     """The state at the trial point, and the largest entry of its scaled gradient."""
     cursor = state.cursor
     x = trial_points.along(state.origin, cursor.step, state.direction)

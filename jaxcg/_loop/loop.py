@@ -1,25 +1,27 @@
 """The one loop. Each pass chooses a trial point, evaluates it and judges it.
 
+Most passes are plain, and an inner loop makes them with the least work. The outer loop judges the
+pass that was not, and prepares the next.
+
 The current point is always the last one evaluated, so its value, gradient and aux belong
 together and no pass has to choose between two vectors. To return to an earlier trial, the loop
 evaluates it again.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._arrays.vectors import select
-from jaxcg._loop import probing, scales
+from jaxcg._arrays import vectors
+from jaxcg._loop import confirming, probing, scales, shortcut
 from jaxcg._loop.choosing import retry, turn
-from jaxcg._loop.confirming import confirm
-from jaxcg._loop.context import Loop, precision
-from jaxcg._loop.judging import try_step
+from jaxcg._loop.context import Loop
+from jaxcg._loop.judging import evaluate, judge
+from jaxcg._loop.limits import MOST_ITERATIONS
 from jaxcg._loop.probing import Probing
-from jaxcg._loop.scalar_packing import Packed, ScalarPacker
+from jaxcg._loop.scalar_packing import Packed, ScalarPacker, is_one_kernel
 from jaxcg._loop.state import STARTED, TURN, State
 from jaxcg._loop.status import Status
 
@@ -28,24 +30,43 @@ _RUNNING = int(Status.RUNNING)
 
 def advance(loop: Loop, state: State, iterations: Array | None = None) -> State:
     """Make passes until the solve ends, or has made so many more iterations."""
-    first = state.nit
+    last = (
+        MOST_ITERATIONS
+        if iterations is None
+        else state.nit + jnp.minimum(iterations, MOST_ITERATIONS - state.nit)
+    )
 
-    def unfinished(state: State) -> Array:
-        running = state.status == _RUNNING
-        if iterations is None:
-            return running
-        return running & (~state.is_between_iterations | (state.nit - first < iterations))
+    def unfinished(carry: tuple[State, Probing]) -> Array:
+        state = carry[0]
+        return (state.status == _RUNNING) & (~state.is_between_iterations | (state.nit < last))
 
     def run(carry: tuple[State, Probing]) -> tuple[State, Probing]:
         state, probes = prepare(loop, *carry)
-        return _passes(loop, state, unfinished), probes
+        return judge(loop, *_plain_passes(loop, state, shortcut.horizon(loop, state, last))), probes
 
-    carry = state, no_probes(loop, state)
-    return jax.lax.while_loop(lambda carry: unfinished(carry[0]), run, carry)[0]
+    return jax.lax.while_loop(unfinished, run, (state, probing.blank(state)))[0]
 
 
-def no_probes(loop: Loop, state: State) -> Probing:
-    return probing.begin(state, precision(loop, state))
+def _plain_passes(loop: Loop, state: State, horizon: shortcut.Horizon) -> tuple[State, Array]:
+    """Make passes up to one that needs judging. Also gives its gradient's largest entry."""
+
+    first = state, jnp.array(True), state.gradient_norm
+    packer = ScalarPacker(first, enabled=not is_one_kernel(vectors.size(state.x)))
+
+    def stage(function: Callable[[Loop, State], State]) -> Callable[[Packed], Packed]:
+        return packer.lift(lambda carry: (function(loop, carry[0]), *carry[1:]))
+
+    def try_step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        state, largest = evaluate(loop, carry[0])
+        return *shortcut.take(loop, state, largest, horizon), largest
+
+    def make_pass(packed: Packed) -> Packed:
+        turning = packer.unpack(packed)[0].cursor.phase == TURN
+        return packer.lift(try_step)(jax.lax.cond(turning, stage(turn), stage(retry), packed))
+
+    end = jax.lax.while_loop(lambda packed: packer.unpack(packed)[1], make_pass, packer.pack(first))
+    state, _, largest = packer.unpack(end)
+    return state, largest
 
 
 def needs_preparing(state: State) -> Array:
@@ -54,37 +75,29 @@ def needs_preparing(state: State) -> Array:
 
 def prepare(loop: Loop, state: State, probes: Probing) -> tuple[State, Probing]:
     """What passes leave out, since it is rare: weighing the unknowns, and confirming."""
+    steps = lambda: (state, probes), lambda: (_weigh(state), probes)
+    confirmation = (
+        lambda: confirming.begin(loop, state),
+        lambda: confirming.go_on(loop, state, probes),
+    )
+    step = jnp.where(needs_preparing(state), state.cursor.phase - STARTED + 1, 0)
+    state, probes = jax.lax.switch(step, [*steps, *confirmation])
+    finished = confirming.is_finished(loop, state, probes)
+    return jax.lax.cond(
+        finished, lambda: confirming.conclude(loop, state, probes), lambda: state
+    ), probes
 
-    def weigh() -> tuple[State, Probing]:
-        started = needs_preparing(state)
-        guessed = scales.guess_weights(state.scales, state.x, state.gradient)
-        cursor = state.cursor._replace(phase=jnp.where(started, TURN, state.cursor.phase))
-        return state._replace(scales=select(started, guessed, state.scales), cursor=cursor), probes
 
-    confirming = needs_preparing(state) & (state.cursor.phase != STARTED)
-    return jax.lax.cond(confirming, lambda: confirm(loop, state, probes), weigh)
-
-
-def _passes(loop: Loop, state: State, unfinished: Callable[[State], Array]) -> State:
-    packer = ScalarPacker(state)
-    turn_, retry_, try_ = (packer.lift(functools.partial(f, loop)) for f in (turn, retry, try_step))
-
-    def goes_on(packed: Packed) -> Array:
-        state = packer.unpack(packed)
-        return unfinished(state) & (state.cursor.phase < STARTED)
-
-    def make_pass(packed: Packed) -> Packed:
-        turning = packer.unpack(packed).cursor.phase == TURN
-        return try_(jax.lax.cond(turning, turn_, retry_, packed))
-
-    return packer.unpack(jax.lax.while_loop(goes_on, make_pass, packer.pack(state)))
+def _weigh(state: State) -> State:
+    guessed = scales.guess_weights(state.scales, state.x, state.gradient)
+    return state._replace(scales=guessed, cursor=state.cursor._replace(phase=jnp.int32(TURN)))
 
 
 def lane_pass(loop: Loop, state: State) -> State:
     """One pass for a lane of a batch, once prepared. A lane that has ended is left as it is."""
     running = state.status == _RUNNING
     turning = running & (state.cursor.phase == TURN)
-    chosen = jax.lax.cond(turning, *(functools.partial(f, loop) for f in (turn, retry)), state)
-    new = try_step(loop, chosen)
+    chosen = jax.lax.cond(turning, lambda: turn(loop, state), lambda: retry(loop, state))
+    new = judge(loop, *evaluate(loop, chosen))
     # Such a lane evaluates its last point again, so only its scalars could change.
     return jax.tree.map(lambda a, b: a if a.ndim else jnp.where(running, a, b), new, state)

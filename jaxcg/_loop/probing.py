@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcg._arrays import vectors
 from jaxcg._arrays.layout import widen
-from jaxcg._arrays.vectors import Vector, entrywise, select
+from jaxcg._arrays.vectors import Vector, entrywise, once, select
 from jaxcg._loop import curvature
 from jaxcg._loop.curvature import RESOLVED_SHARE
 from jaxcg._loop.state import State
@@ -115,6 +115,18 @@ def begin(state: State, eps: float) -> Probing:
     )
 
 
+def blank(state: State) -> Probing:
+    """Of the right shapes, for a loop to carry until a confirmation begins."""
+    zero, no, zeros = (
+        jnp.zeros_like(state.cursor.step),
+        jnp.array(False),
+        vectors.zeros_like(state.direction),
+    )
+    return Probing(
+        curvature.blank(zeros), jnp.int32(0), _untried(zero), *[zero] * 4, no, no, zero, zeros
+    )
+
+
 def _untried(zero: Array) -> Tries:
     return Tries(jnp.int32(0), zero, zero + jnp.inf, zero, zero, jnp.array(False), jnp.array(False))
 
@@ -148,12 +160,13 @@ def after_probe(probing: Probing, state: State, eps: float) -> tuple[Probing, Ve
     following = jnp.minimum(following, length * jnp.maximum(_SAME_LENGTH * room, 1))
     unread = ~nearby & (read.change == 0) & (read.first_order == 0) & (read.sy == 0)
     futile = ruling.too_short & (tries.long == jnp.inf) & ((room < 1) | unread)
-    done = ruling.accepted | bracketed | futile | (tries.made >= _MOST_TRIES)
+    futile = once(futile)
+    done = once(ruling.accepted | bracketed | futile | (tries.made >= _MOST_TRIES))
 
     # Along a curved valley no length fits, but the slope still counts, over the most it can bend.
     counts = ruling.accepted | (read.finite & nearby & ~tries.flat & ~futile)
     sy = jnp.maximum(read.new_sy, jnp.maximum(_NEW_SHARE * read.known, probing.least + read.blur))
-    pair = curvature.Pair(read.new, read.y, sy, ruling.accepted, counts)
+    pair = curvature.Pair(read.new, read.y, sy, ruling.accepted, once(counts))
     learned = probing.model.learn(probing.done, pair, state.origin_gradient)
     # Rounding x is a probe too, shorter than this one by a known factor.
     moved = entrywise(
@@ -191,9 +204,11 @@ def _rule(probing: Probing, read: _Reading, length: Array, least: Array, nearby:
     pure = jnp.maximum(read.new_sy, read.new_slope) >= _NEW_SHARE * read.known
     resolved = read.finite & (sloped | curved) & pure
 
+    resolved = once(resolved)
     bend = jnp.sqrt(read.new_sy) / length
     growth, shrinking = jnp.log(bend / tries.bend), jnp.log(tries.bend_at / length)
     sharper = resolved & (tries.bend > 0) & (growth * shrinking > _KINK_POWER * shrinking**2)
+    sharper = once(sharper)
     steady = (jnp.abs(growth) < _SAME_BEND) & ~sharper
     # No shape of f between the two points gives this, so it is noise or else a cliff.
     unexplained = read.misfit > jnp.abs(read.sy)
@@ -202,6 +217,7 @@ def _rule(probing: Probing, read: _Reading, length: Array, least: Array, nearby:
     fits = (
         read.misfit <= allowed + read.blur + NOISE * probing.rounding + 2 * probing.noise
     ) | noisy
+    fits = once(fits)
     accepted = resolved & ((fits & ~sharper) | steady | lower)
     too_long = ~read.finite | ~fits | sharper
     tries = tries._replace(
@@ -212,7 +228,7 @@ def _rule(probing: Probing, read: _Reading, length: Array, least: Array, nearby:
     )
     too_short = ~too_long & (pure | (read.new_sy < least))
     noise = jnp.where(noisy & nearby, read.misfit, 0)
-    return _Ruling(accepted, too_long, too_short, noise, tries)
+    return once(_Ruling(accepted, too_long, too_short, noise, tries))
 
 
 def _read(probing: Probing, state: State) -> _Reading:

@@ -6,6 +6,7 @@ Every threshold is relative, so rescaling f changes no decision.
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._arrays.vectors import once, select
 from jaxcg._loop.state import Progress
 from jaxcg._methods.searches.base import Line, Trial
 
@@ -45,14 +46,14 @@ def begin(evidence: Progress, fun: Array, norm: Array) -> Progress:
     return evidence._replace(initial_fun=fun, initial_norm=norm, record_fun=fun, record_norm=norm)
 
 
-def is_unbounded(evidence: Progress, fun: Array) -> Array:
-    """Whether f has fallen so far, by the scale of the start, that it must be unbounded."""
-    limits, size = jnp.finfo(fun.dtype), jnp.abs(evidence.initial_fun)
-    reach = jnp.maximum(size, (evidence.initial_norm * evidence.initial_size).astype(fun.dtype))
-    depth = jnp.minimum(
-        reach * float(limits.eps) ** _DEPTH_POWER, float(limits.max) ** _NEAR_OVERFLOW_POWER
-    )
-    return fun < -jnp.maximum(depth, _LEAST_DEPTH * size)
+def unbounded_below(evidence: Progress) -> Array:
+    """An f so low, by the scale of the start, that it must be unbounded."""
+    size = jnp.abs(evidence.initial_fun)
+    limits = jnp.finfo(size.dtype)
+    reach = jnp.maximum(size, (evidence.initial_norm * evidence.initial_size).astype(size.dtype))
+    deepest = float(limits.max) ** _NEAR_OVERFLOW_POWER
+    depth = jnp.minimum(reach * float(limits.eps) ** _DEPTH_POWER, deepest)
+    return -jnp.maximum(depth, _LEAST_DEPTH * size)
 
 
 def noise(evidence: Progress, fun: Array, eps: float) -> Array:
@@ -132,20 +133,27 @@ def after_step(
     Steps too small for f to show may still be sound, and conjugate gradients need thousands
     of them. So only an `erratic` one, which bore the marks of rounding, counts as fruitless.
     """
-    gain = evidence.record_fun - fun
-    progress = (gain > floor) | (norm < _CLEAR_FALL_OF_NORM * evidence.record_norm)
+    gained, progress = after_gain(evidence, fun, norm, floor)
     # Any other iteration leaves a trace, so that `rounding` is measured for the next.
     idle = jnp.where(erratic, evidence.idle + 1, jnp.maximum(evidence.idle - _FORGIVEN, _FORGIVEN))
-    idle = jnp.where(progress, 0, idle)
-    patience = jnp.where(
-        is_close_to_tolerance(evidence, tolerance), _PATIENCE_WHEN_CLOSE, _PATIENCE
-    )
-    exhausted = idle > patience
-    updated = evidence._replace(
-        record_fun=jnp.where(progress, jnp.minimum(fun, evidence.record_fun), evidence.record_fun),
-        record_norm=jnp.where(progress, norm, evidence.record_norm),
-        learned_noise=jnp.where(gain > _FAR_ABOVE_FLOOR * floor, 0, evidence.learned_noise),
+    close = is_close_to_tolerance(evidence, tolerance)
+    patience = jnp.where(close, _PATIENCE_WHEN_CLOSE, _PATIENCE)
+    progress, exhausted = once((progress, ~progress & (idle > patience)))
+    idled = evidence._replace(
         idle=jnp.where(exhausted, patience - _LAST_CHANCE, idle),
-        last_chance=exhausted | (evidence.last_chance & ~progress),
+        last_chance=exhausted | evidence.last_chance,
     )
-    return updated, exhausted, exhausted & evidence.last_chance
+    return select(progress, gained, idled), exhausted, exhausted & evidence.last_chance
+
+
+def after_gain(evidence: Progress, fun: Array, norm: Array, floor: Array) -> tuple[Progress, Array]:
+    """The evidence at a new iterate that shows clear progress, and whether this one does."""
+    gain = evidence.record_fun - fun
+    gained = evidence._replace(
+        record_fun=jnp.minimum(fun, evidence.record_fun),
+        record_norm=norm,
+        learned_noise=jnp.where(gain > _FAR_ABOVE_FLOOR * floor, 0, evidence.learned_noise),
+        idle=jnp.zeros_like(evidence.idle),
+        last_chance=jnp.array(False),
+    )
+    return gained, (gain > floor) | (norm < _CLEAR_FALL_OF_NORM * evidence.record_norm)

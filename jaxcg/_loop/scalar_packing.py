@@ -14,6 +14,14 @@ from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
+_MOST_IN_ONE_KERNEL = 64
+
+
+def is_one_kernel(unknowns: int) -> bool:
+    """Whether XLA will likely make one kernel of a whole loop, where packing only adds work."""
+    recent = jax.__version_info__ >= (0, 11) and jax.default_backend() == "cpu"
+    return recent and unknowns <= _MOST_IN_ONE_KERNEL
+
 
 class Packed(NamedTuple):
     """A tree's leaves, its scalars joined."""
@@ -25,11 +33,15 @@ class Packed(NamedTuple):
 class ScalarPacker(Generic[Tree]):
     """Converts trees like a given one to their packed form and back, changing no bit."""
 
-    def __init__(self, like: Tree) -> None:
+    def __init__(self, like: Tree, enabled: bool) -> None:
         leaves, self._treedef = jax.tree.flatten(like)
         self._count = len(leaves)
-        self._dtypes = {i: leaf.dtype for i, leaf in enumerate(leaves) if _is_scalar(leaf)}
-        self._word = np.dtype(f"float{8 * max(d.itemsize for d in self._dtypes.values())}")
+        self._dtypes = {
+            i: leaf.dtype for i, leaf in enumerate(leaves) if enabled and _is_scalar(leaf)
+        }
+        self._word = np.dtype(
+            f"float{8 * max(d.itemsize for d in [np.dtype('f4'), *self._dtypes.values()])}"
+        )
         # Traced once, however often a tree is unpacked.
         self._split = jax.jit(self._decode_all)
 
@@ -38,7 +50,7 @@ class ScalarPacker(Generic[Tree]):
         return self._write(jnp.zeros(len(self._dtypes), self._word), [None] * len(leaves), leaves)
 
     def unpack(self, packed: Packed) -> Tree:
-        scalars = self._split(packed.scalars)
+        scalars = self._split(packed.scalars) if self._dtypes else {}
         others = iter(packed.others)
         leaves = [scalars[i] if i in scalars else next(others) for i in range(self._count)]
         return jax.tree.unflatten(self._treedef, leaves)

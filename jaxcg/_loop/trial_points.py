@@ -7,8 +7,9 @@ from jax import Array
 from jaxcg._arrays import vectors
 from jaxcg._arrays.layout import widen
 from jaxcg._arrays.vectors import Vector, select
+from jaxcg._loop.scalar_packing import is_one_kernel
 
-# Up to this size a pass over a vector costs less than a branch around it.
+# Up to this size a kernel over a vector costs less than a branch around it.
 _TINY = 32
 
 
@@ -40,14 +41,23 @@ def sizes(
         return largest(x), largest(d), vectors.total(gradient, terms)
 
     nothing = (jnp.zeros((), vectors.scalar_dtype(x)),) * 3
-    if vectors.size(x) <= _TINY:
+    if vectors.size(x) <= _TINY and not is_one_kernel(vectors.size(x)):
         return select(wanted, measure(), nothing)
     return jax.lax.cond(wanted, measure, lambda: nothing)
 
 
+def _range(gradient: Vector) -> float:
+    return 2.0 ** (min(jnp.finfo(block.dtype).maxexp for block in gradient) // 4)
+
+
+def in_range(largest: Array, gradient: Vector) -> Array:
+    """Whether products of a gradient with this largest entry stay within the range of floats."""
+    return (largest <= _range(gradient)) & (largest >= 1 / _range(gradient))
+
+
 def rescaling(scale: Array, largest: Array, gradient: Vector) -> tuple[Array, Array]:
     """A factor for `scale` that brings squares of the gradient towards range, and its inverse."""
-    bound = 2.0 ** (min(jnp.finfo(block.dtype).maxexp for block in gradient) // 4)
+    bound = _range(gradient)
     shrink = (largest > bound) & (scale > bound**-3)
     # A gradient of zero may be one that a small scale has flushed away.
     grow = (largest < 1 / bound) & (scale < bound**3) & ((largest > 0) | (scale < 1))

@@ -10,8 +10,9 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxcg._arrays import vectors
+from jaxcg._loop import probing
 from jaxcg._loop.limits import Limits
-from jaxcg._loop.loop import lane_pass, needs_preparing, no_probes, prepare
+from jaxcg._loop.loop import lane_pass, needs_preparing, prepare
 from jaxcg._loop.outcome import final_result
 from jaxcg._loop.probing import Probing
 from jaxcg._loop.result import Result
@@ -100,5 +101,5 @@ def solve_all(
     shapes = jax.eval_shape(lambda: finish(begin(starts[0])))
     empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
     states = jax.vmap(begin)(starts)
-    carry = _Carry(states, each(no_probes, starts, states), starts, jnp.int32(lanes), empty)
+    carry = _Carry(states, jax.vmap(probing.blank)(states), starts, jnp.int32(lanes), empty)
     return jax.lax.while_loop(lambda c: c.handed_out < count + lanes, work, carry).finished

@@ -74,13 +74,13 @@ class TracedObjective:
         return lambda v: tuple(map(widen, layout.pack(stage(self.operands, layout.unpack(v)))))
 
     def outputs(self, x: Vector) -> Evaluation:
-        return self.program.objective(self.operands, self.layout.unpack(x))
+        return self.program.objective(self.operands, self._apart(self.layout.unpack(x)))
 
     def value(self, x: Vector) -> Array:
         return self.outputs(x).fun
 
     def evaluate(self, x: Vector) -> Evaluation:
-        tree = self.layout.unpack(x)
+        tree = self._apart(self.layout.unpack(x))
 
         def call(tree: Any) -> tuple[Array, Evaluation]:
             outputs = self.program.objective(self.operands, tree)
@@ -94,7 +94,12 @@ class TracedObjective:
         else:
             with explained("`jax.grad` cannot differentiate `fun`. Pass its gradient as `jac`."):
                 gradient, outputs = jax.grad(call, has_aux=True)(tree)
-        return outputs._replace(gradient=self.layout.pack_gradient(gradient))
+        return outputs._replace(gradient=self.layout.pack_gradient(self._apart(gradient)))
+
+    def _apart(self, tree: Any) -> Any:
+        """Keep XLA from fusing the split or the join of many leaves into the objective."""
+        joined = len(self.layout.groups) < len(self.layout.shapes)
+        return jax.lax.optimization_barrier(tree) if joined else tree
 
     def hessian(self, x: Vector) -> LinearMap:
         advice = (

@@ -190,3 +190,20 @@ def test_maxfev_is_never_passed_and_the_point_is_a_true_one(method):
             assert result.status == Status.MAX_EVALUATIONS and "`maxfev`" in result.message
             assert result.nfev >= maxfev - 2
     assert result.success
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_redundant_unknowns_succeed_and_do_not_wander(dtype):
+    """Adding one vector to the weights of every class changes nothing."""
+    rng = np.random.default_rng(0)
+    columns = np.c_[rng.normal([0, 50, 0], [1, 10, 1e3], (500, 3)), np.ones(500)].astype(dtype)
+    labels = np.eye(3, dtype=dtype)[rng.integers(3, size=500)]
+
+    def fun(w):
+        return -jnp.sum(labels * jax.nn.log_softmax(columns @ w))
+
+    result = jaxcg.minimize(fun, np.zeros((4, 3), dtype))
+    assert result.success
+    assert np.abs(result.x).max() < 30
+    shares = jax.nn.softmax(columns @ result.x).mean(0)
+    assert_allclose(shares, labels.mean(0), rtol=1e-3)

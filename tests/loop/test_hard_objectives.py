@@ -64,9 +64,9 @@ def on_line(name, x0, method, gtol=1e-6):
     return jaxcg.minimize(any_line, x0, row, method=EVERY[method], gtol=gtol, has_aux=True)
 
 
-def on_plane(name, x0, method, c=1.0, **options):
+def on_plane(name, x0, method, c=1.0, gtol=1e-6, **options):
     args = np.int32(list(PLANES).index(name)), c
-    return jaxcg.minimize(any_plane, x0, args, method=EVERY[method], **options)
+    return jaxcg.minimize(any_plane, x0, args, method=EVERY[method], gtol=gtol, **options)
 
 
 @pytest.fixture(params=EVERY, scope="module")
@@ -185,7 +185,7 @@ def weighted(x, offset, centre):
     return offset + jnp.sum(steps(x) * (x - centre) ** 2) / 2
 
 
-@pytest.mark.parametrize("name", sorted(set(NAMED) - {"spectral", "modified-prp"}))
+@pytest.mark.parametrize("name", sorted(set(NAMED) - {"spectral", "modified-prp", "bfgs", "lbfgs"}))
 def test_conjugacy_is_kept_on_a_quadratic(name):
     result = jaxcg.minimize(weighted, np.ones(10), (0.0, 0.0), method=name)
     assert result.success
@@ -224,7 +224,11 @@ def test_one_lane_cannot_spoil_a_batch(name, capfd):
 def test_a_nan_in_a_long_gradient_is_never_success():
     def solve(gradient):
         return jaxcg.minimize(
-            lambda x, g: (jnp.sum(x**2), g), jnp.zeros(gradient.shape), (gradient,), jac=True
+            lambda x, g: (jnp.sum(x**2), g),
+            jnp.zeros(gradient.shape),
+            (gradient,),
+            jac=True,
+            gtol=1e-6,
         )
 
     one = np.zeros(10_000)

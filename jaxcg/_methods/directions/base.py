@@ -81,6 +81,10 @@ class Direction(abc.ABC):
     def propose(self, memory: Any, move: Move, site: Site) -> Proposal:
         """Learn from the last move, and choose where to go."""
 
+    def wants_probe(self, site: Site) -> Array | bool:
+        """Whether a value-only probe pays, to place the first trial near the line's minimum."""
+        return True
+
     def adopt(self, memory: Any, factor: Array, heading: Array) -> Any:
         """The memory had ZᵀZ been its inverse Hessian and Zᵀ·heading its direction, or None."""
         return None

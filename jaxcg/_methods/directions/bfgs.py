@@ -32,6 +32,9 @@ class BFGS(Direction):
     def adopt(self, memory: BFGSMemory, factor: Array, heading: Array) -> BFGSMemory:
         return BFGSMemory(factor, heading, jnp.array(True))
 
+    def wants_probe(self, site: Site) -> bool:
+        return False
+
     def propose(self, memory: BFGSMemory, move: Move, site: Site) -> Proposal:
         d, y = vectors.ravel(move.direction), vectors.ravel(move.gradient_change)
         zy = matmul(memory.factor, y)

@@ -28,6 +28,9 @@ class Either(Direction):
     def init(self, like: Vector) -> EitherMemory:
         return EitherMemory(self.fixed.init(like), self.batches.init(like))
 
+    def wants_probe(self, site: Site) -> Array | bool:
+        return site.minibatch
+
     def adopt(self, memory: EitherMemory, factor: Array, heading: Array) -> EitherMemory | None:
         fixed = self.fixed.adopt(memory.fixed, factor, heading)
         return None if fixed is None else memory._replace(fixed=fixed)

@@ -47,6 +47,9 @@ class LBFGS(Direction):
         squares = diagonal.init(like) if self.rescale else None
         return LBFGSMemory(ring, ring, jnp.diag(row), row, zero, jnp.int32(0), squares)
 
+    def wants_probe(self, site: Site) -> bool:
+        return False
+
     def propose(self, memory: LBFGSMemory, move: Move, site: Site) -> Proposal:
         y, gradient = move.gradient_change, site.gradient
         usable = ~site.restart & _is_positive(move.sy / vectors.dot(y, y))
