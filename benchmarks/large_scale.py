@@ -20,7 +20,7 @@ def objective(x, weights):
     return jnp.sum(weights * (x - 1) ** 2) + jnp.sum((x[1:] - x[:-1]) ** 4)
 
 
-def ours(x0, weights, maxiter, method="dai-liao"):
+def ours(x0, weights, maxiter, method="auto"):
     result = jaxcg.minimize(objective, x0, (weights,), method=method, gtol=GTOL, maxiter=maxiter)
     return result.x, result.nit
 
@@ -41,40 +41,33 @@ def vectors_held(compiled, n):
 
 def time_to_solution(n):
     x0, weights = problem(n)
-    solvers = {"dai-liao": ours, "lbfgs": functools.partial(ours, method="lbfgs")}
+    solvers = {"auto": ours, "dai-liao": functools.partial(ours, method="dai-liao")}
     rows = []
     for name, solve in {**solvers, "optax.lbfgs": theirs}.items():
         compiled, _ = compile_timed(solve, x0, weights, 20_000)
-        (x, iterations), seconds = best_time(compiled, x0, weights, 20_000, least=2)
+        (x, iterations), seconds = best_time(compiled, x0, weights, 20_000)
         solved = bool(jnp.all(jnp.abs(jax.grad(objective)(x, weights)) <= GTOL))
-        rows.append([f"{n:,}", name, solved, int(iterations), seconds])
+        rows.append([f"{n:,}", name, solved, int(iterations), vectors_held(compiled, n), seconds])
     return [[*row, row[-1] / rows[-1][-1]] for row in rows]
-
-
-def growth(n, iterations=60):
-    x0, weights = problem(n)
-    compiled, _ = compile_timed(ours, x0, weights, iterations)
-    _, seconds = best_time(compiled, x0, weights, iterations, least=2)
-    peer, _ = compile_timed(theirs, x0, weights, iterations)
-    return [f"{n:,}", 1e3 * seconds / iterations, vectors_held(compiled, n), vectors_held(peer, n)]
 
 
 def many_leaves():
-    x0 = {f"leaf{i}": jnp.zeros((1 + i % 7, 1 + i % 11)) for i in range(200)}
+    """Compiling a solve of a residual network of 200 small leaves, and its gradient alone."""
+    keys = jax.random.split(jax.random.key(0), 101)
+    x0 = [(0.1 * jax.random.normal(key, (8, 8)), jnp.zeros(8)) for key in keys[1:]]
+    points = jax.random.normal(keys[0], (32, 8))
 
-    def fun(tree):
-        return sum(jnp.sum(jnp.cosh(leaf - i / 200)) for i, leaf in enumerate(tree.values()))
+    def fun(layers):
+        hidden = points
+        for w, b in layers:
+            hidden += jnp.tanh(hidden @ w + b)
+        return jnp.mean((hidden - points[::-1]) ** 2)
 
-    solvers = {
-        name: functools.partial(jaxcg.minimize, fun, method=name)
-        for name in ("auto", "dai-liao", "lbfgs")
-    }
-    solvers["optax.lbfgs"] = lambda x0: peers.optax_lbfgs(fun, x0, GTOL, 20_000)
-    rows = []
-    for name, solve in solvers.items():
+    seconds = []
+    for function in (functools.partial(jaxcg.minimize, fun), jax.value_and_grad(fun)):
         jax.clear_caches()
-        rows.append([name, compile_timed(solve, x0)[1]])
-    return [[*row, row[-1] / rows[-1][-1]] for row in rows]
+        seconds.append(compile_timed(function, x0)[1])
+    return [*seconds, seconds[0] / seconds[1]]
 
 
 def main():
@@ -83,14 +76,10 @@ def main():
     unit = 10**2 if parser.parse_args().quick else 10**4
     jax.config.update("jax_enable_x64", True)
     print_table(
-        ["n", "Solver", "Solved", "Iterations", "Seconds", "Ratio"],
+        ["n", "Solver", "Solved", "Iterations", "Vectors", "Seconds", "Ratio"],
         (row for n in (unit, 100 * unit) for row in time_to_solution(n)),
     )
-    print_table(
-        ["n", "dai-liao, ms an iteration", "dai-liao, vectors", "optax.lbfgs, vectors"],
-        (growth(n) for n in (100 * unit, 1000 * unit)),
-    )
-    print_table(["200 leaves", "Compilation, s", "Ratio"], many_leaves())
+    print_table(["200 leaves: compiling a solve, s", "Its gradient, s", "Ratio"], [many_leaves()])
 
 
 if __name__ == "__main__":

@@ -123,7 +123,17 @@ def blank(state: State) -> Probing:
         vectors.zeros_like(state.direction),
     )
     return Probing(
-        curvature.blank(zeros), jnp.int32(0), _untried(zero), *[zero] * 4, no, no, zero, zeros
+        curvature.blank(zeros),
+        jnp.int32(0),
+        _untried(zero),
+        zero,
+        zero,
+        zero,
+        zero,
+        no,
+        no,
+        zero,
+        zeros,
     )
 
 

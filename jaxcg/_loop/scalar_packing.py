@@ -17,10 +17,14 @@ Tree = TypeVar("Tree")
 _MOST_IN_ONE_KERNEL = 64
 
 
+def fuses_loops() -> bool:
+    """Whether XLA makes one kernel of a whole loop, if it is small."""
+    return jax.__version_info__ >= (0, 11) and jax.default_backend() == "cpu"
+
+
 def is_one_kernel(unknowns: int) -> bool:
-    """Whether XLA will likely make one kernel of a whole loop, where packing only adds work."""
-    recent = jax.__version_info__ >= (0, 11) and jax.default_backend() == "cpu"
-    return recent and unknowns <= _MOST_IN_ONE_KERNEL
+    """Whether that is likely for the loop of a solve, where packing then only adds work."""
+    return fuses_loops() and unknowns <= _MOST_IN_ONE_KERNEL
 
 
 class Packed(NamedTuple):

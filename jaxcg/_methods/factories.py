@@ -7,8 +7,6 @@ from typing import Any
 
 from chex import ArrayTree
 
-from jaxcg._arrays import vectors
-from jaxcg._arrays.vectors import Vector
 from jaxcg._checks import check_choice, check_count, check_function, check_range
 from jaxcg._methods.directions import beta as rules
 from jaxcg._methods.directions.base import Direction
@@ -24,10 +22,6 @@ from jaxcg._methods.searches.wolfe import improved_wolfe, strong_wolfe, weak_wol
 Preconditioner = Callable[[ArrayTree], ArrayTree]
 
 AUTO = "auto"
-_AUTO_MAX_DENSE = 200
-# Of one vector. Above this, passes over the pairs cost more than a cheap objective does.
-_AUTO_MAX_BYTES = 2**16
-_AUTO_PAIRS = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -251,12 +245,3 @@ def look_up(method: Any) -> Method | None:
         )
     name = check_choice("method", method, [AUTO, *FACTORIES, *_ALIASES])
     return None if name == AUTO else FACTORIES[_ALIASES.get(name, name)]()
-
-
-def choose(like: Vector) -> Method:
-    """What "auto" means for parameters like these."""
-    size = vectors.size(like)
-    if size <= _AUTO_MAX_DENSE:
-        return bfgs()
-    small = size * vectors.scalar_dtype(like).itemsize <= _AUTO_MAX_BYTES
-    return lbfgs(memory=_AUTO_PAIRS) if small else dai_liao()

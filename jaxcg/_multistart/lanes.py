@@ -1,4 +1,4 @@
-"""Many solves on one device: a fixed number of lanes, each refilled as it finishes."""
+"""Many solves on one device: one after another, or in lanes that are refilled as they finish."""
 
 import functools
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from jax import Array
 from jaxcg._arrays import vectors
 from jaxcg._loop import probing
 from jaxcg._loop.limits import Limits
-from jaxcg._loop.loop import lane_pass, needs_preparing, prepare
+from jaxcg._loop.loop import advance, lane_pass, needs_preparing, prepare
 from jaxcg._loop.outcome import final_result
 from jaxcg._loop.probing import Probing
 from jaxcg._loop.result import Result
@@ -25,6 +25,9 @@ from jaxcg._solve.solver import bind
 
 # Storing results and loading starts costs about a pass, so it is done only this often.
 _PASSES_PER_REFILL = 4
+
+# Is told how many runs had ended, and how many have.
+Report = Callable[[Array, Array], None]
 
 
 class _Carry(NamedTuple):
@@ -39,17 +42,37 @@ def operands_of(start: Array | int, operands: Operands, per_start: tuple[bool, .
     return tuple(o[start] if mine else o for o, mine in zip(operands, per_start, strict=True))
 
 
+def solve_in_turn(
+    program: Program,
+    settings: Settings,
+    per_start: tuple[bool, ...],
+    report: Report | None,
+    operands: Operands,
+    limits: Limits,
+    x0s: ArrayTree,
+) -> Result:
+    def solve(start: Array) -> Result:
+        own = operands_of(start, operands, per_start)
+        loop, x = bind(program, settings, own, limits, take(x0s, start))
+        result = final_result(advance(loop, settings.blank(loop, x)), program.layout)
+        if report is not None:
+            report(start, start + 1)
+        return result
+
+    return jax.lax.map(solve, jnp.arange(len(jax.tree.leaves(x0s)[0]), dtype=jnp.int32))
+
+
 def solve_all(
     program: Program,
     settings: Settings,
     per_start: tuple[bool, ...],
     lanes: int,
-    report: Callable[[Array, Array], None] | None,
+    report: Report | None,
     operands: Operands,
     limits: Limits,
     x0s: ArrayTree,
 ) -> Result:
-    """Solve from every start. `report` is told how many runs had ended, and how many have."""
+    """Solve from every start, in so many lanes."""
     count = len(jax.tree.leaves(x0s)[0])
     lanes = min(lanes, count)
 

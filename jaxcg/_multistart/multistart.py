@@ -16,8 +16,10 @@ from jaxcg._checks import check_count, check_fits
 from jaxcg._derivatives import implicit
 from jaxcg._loop.limits import Limits
 from jaxcg._loop.result import Result, trimmed
+from jaxcg._loop.scalar_packing import fuses_loops
+from jaxcg._multistart import threads
 from jaxcg._multistart.batch import Batch, best_index, take
-from jaxcg._multistart.lanes import operands_of, solve_all
+from jaxcg._multistart.lanes import Report, operands_of, solve_all, solve_in_turn
 from jaxcg._objective.program import Operands, Program
 from jaxcg._solve import observers
 from jaxcg._solve.inputs import clean_arguments, clean_parameters
@@ -32,6 +34,18 @@ _ACCELERATOR_LANES = 2**29, 16_384
 _StandIns = dict[int, tuple[Array, bool]]
 
 
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    settings: Settings
+    per_start: tuple[bool, ...]  # for each operand
+    batch_size: int | None
+
+    @property
+    def is_in_turn(self) -> bool:
+        """Lanes share the cost of launching kernels, which a fused loop does not have."""
+        return self.batch_size is None and fuses_loops()
+
+
 def multistart(
     fun: Callable[..., Any],
     x0s: Any,
@@ -42,7 +56,7 @@ def multistart(
     mesh: Mesh | None = None,
     **options: Any,
 ) -> Batch:
-    """Minimise from many starts, with no lane waiting for another.
+    """Minimise from many starts, on every CPU core, with no solve waiting for another.
 
     Args:
         fun: As in `minimize`.
@@ -50,8 +64,8 @@ def multistart(
         args: As in `minimize`.
         args_axes: Which `args` differ from start to start, like `vmap`'s `in_axes`: None for
             shared, 0 for a leading axis over the starts, or a tuple of those, such as (0, None).
-        batch_size: How many solves are under way at once on each device. By default it
-            suits the platform and the size of the solver's state.
+        batch_size: How many solves are under way at once on each core or device. By default
+            it suits the platform and the size of the solver's state.
         mesh: Split the starts over all the devices of this mesh.
         **options: The keyword options of `minimize`. `progress` counts finished starts.
 
@@ -77,14 +91,26 @@ def multistart(
 
     stand_ins: _StandIns = {}
     x0 = jax.tree.map(lambda stack: jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype), x0s)
-    shapes = _stand_in_arguments(clean_arguments(args), args_axes, lengths.pop()[0], stand_ins)
+    (count,) = lengths.pop()
+    shapes = _stand_in_arguments(clean_arguments(args), args_axes, count, stand_ins)
     # One start's objective knows of no mesh, so that it can be replayed inside any.
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         program, traced = setup.trace(x0, shapes)
     pairs = [stand_ins.get(id(operand), (operand, False)) for operand in traced]
     operands, per_start = tuple(p[0] for p in pairs), tuple(p[1] for p in pairs)
-    solve = program.jit(_multistart, setup.current_settings(), per_start, batch_size, mesh)
-    batch = solve(operands, setup.limits(x0), x0s)
+    plan = _Plan(setup.current_settings(), per_start, batch_size)
+    inputs = operands, setup.limits(x0), x0s
+    # Host calls stay with one solve at a time, so that they need not be thread-safe.
+    alone = mesh is not None or plan.settings.callback is not None or program.calls_host
+    if alone or count == 1 or not threads.are_usable(inputs):
+        batch = program.jit(_in_one_program, plan, mesh)(*inputs)
+    else:
+        size = threads.chunk_size(
+            count, 1 if plan.is_in_turn else 4 * (batch_size or _CPU_LANES[1])
+        )
+        solve = program.jit(_solve_chunk, plan, size)
+        chunks = threads.run_chunks(solve, inputs, count, size, plan.settings.progress)
+        batch = _join(chunks, count)
     return dataclasses.replace(batch, best=trimmed(batch.best))
 
 
@@ -116,41 +142,76 @@ def _stand_in_arguments(args: Any, axes: Any, count: int, stand_ins: _StandIns) 
         ) from error
 
 
-def _multistart(
+def _solver(
     program: Program,
-    settings: Settings,
-    per_start: tuple[bool, ...],
-    batch_size: int | None,
+    plan: _Plan,
+    report: Report | None,
+    operands: Operands,
+    limits: Limits,
+    x0s: ArrayTree,
+) -> Callable[..., Result]:
+    """What solves some of these starts on one device."""
+    count, quiet = len(jax.tree.leaves(x0s)[0]), dataclasses.replace(plan.settings, progress=False)
+    first = operands_of(0, operands, plan.per_start), limits, take(x0s, 0)
+    state = jax.eval_shape(lambda: quiet.blank(*bind(program, quiet, *first)))
+    remedy = "Lower `maxiter`, or leave `history` out."
+    check_fits(f"A `history` for {count:,} starts", count * _bytes(state.history), remedy)
+    if plan.is_in_turn:
+        return functools.partial(solve_in_turn, program, quiet, plan.per_start, report)
+    lanes = plan.batch_size or _default_lanes(_bytes(state))
+    return functools.partial(solve_all, program, quiet, plan.per_start, lanes, report)
+
+
+def _solve_chunk(
+    program: Program,
+    plan: _Plan,
+    size: int,
+    first: Array,
+    operands: Operands,
+    limits: Limits,
+    x0s: ArrayTree,
+) -> Result:
+    """The last chunk is filled up with the last start."""
+    rows = jnp.minimum(
+        first + jnp.arange(size, dtype=first.dtype), len(jax.tree.leaves(x0s)[0]) - 1
+    )
+    solve = _solver(program, plan, None, operands, limits, x0s)
+    return solve(operands_of(rows, operands, plan.per_start), limits, take(x0s, rows))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _join(chunks: list[Result], count: int) -> Batch:
+    runs = jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *chunks)
+    return Batch(take(runs, best_index(runs)), runs, runs.at_minimum)
+
+
+def _in_one_program(
+    program: Program,
+    plan: _Plan,
     mesh: Mesh | None,
     operands: Operands,
     limits: Limits,
     x0s: ArrayTree,
 ) -> Batch:
-    count = len(jax.tree.leaves(x0s)[0])
+    count, settings, per_start = len(jax.tree.leaves(x0s)[0]), plan.settings, plan.per_start
     if mesh is not None:
         operands, x0s = _placed(mesh, jax.P(), (operands, x0s))
-
-    own = functools.partial(operands_of, operands=operands, per_start=per_start)
-    quiet = dataclasses.replace(settings, progress=False)
-    state = jax.eval_shape(lambda: quiet.blank(*bind(program, quiet, own(0), limits, take(x0s, 0))))
-    remedy = "Lower `maxiter`, or leave `history` out."
-    check_fits(f"A `history` for {count:,} starts", count * _bytes(state.history), remedy)
-    lanes = batch_size or _default_lanes(_bytes(state))
     share = count if mesh is None else math.ceil(count / mesh.size)
     local = share * (1 if mesh is None else len(mesh.local_devices))
     report = observers.count_finished(local, share) if settings.progress else None
-    solve = functools.partial(solve_all, program, quiet, per_start, lanes, report)
     inputs = jax.lax.stop_gradient((operands, limits, x0s))
+    solve = _solver(program, plan, report, *inputs)
     finished = solve(*inputs) if mesh is None else _over_mesh(mesh, solve, per_start, *inputs)
 
-    def differentiable(operands: Operands, run: Result) -> Result:
-        return implicit.attach(program, settings.derivative, operands, run)
-
-    best = best_index(finished)
-    axes = tuple(0 if mine else None for mine in per_start)
+    attach = functools.partial(implicit.attach, program, settings.derivative)
+    runs = jax.vmap(attach, (tuple(0 if mine else None for mine in per_start), 0))(
+        operands, finished
+    )
     # `best` has its own rule, so that a failed run's NaN cannot reach its derivative.
-    runs = jax.vmap(differentiable, (axes, 0))(operands, finished)
-    return Batch(differentiable(own(best), take(finished, best)), runs, runs.at_minimum)
+    best = best_index(finished)
+    return Batch(
+        attach(operands_of(best, operands, per_start), take(finished, best)), runs, runs.at_minimum
+    )
 
 
 def _bytes(tree: Any) -> int:

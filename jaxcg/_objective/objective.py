@@ -27,6 +27,10 @@ class Objective(Protocol):
     @property
     def preconditioner(self) -> LinearMap | None: ...
 
+    @property
+    def work(self) -> float:
+        """Roughly how many operations a value takes."""
+
     def value(self, x: Vector) -> Array: ...
 
     def evaluate(self, x: Vector) -> Evaluation: ...
@@ -72,6 +76,10 @@ class TracedObjective:
             return self.other_preconditioner
         layout = self.layout
         return lambda v: tuple(map(widen, layout.pack(stage(self.operands, layout.unpack(v)))))
+
+    @property
+    def work(self) -> float:
+        return self.program.work
 
     def outputs(self, x: Vector) -> Evaluation:
         return self.program.objective(self.operands, self._apart(self.layout.unpack(x)))

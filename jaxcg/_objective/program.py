@@ -9,6 +9,7 @@ import jax
 from chex import ArrayTree
 
 from jaxcg._arrays.layout import Layout
+from jaxcg._objective import work
 from jaxcg._objective.signature import Signature, signature
 
 Operands = tuple[Any, ...]
@@ -53,6 +54,17 @@ class Program:
         stages = [signature(s.jaxpr) for s in (self.objective, self.gradient) if s is not None]
         calls = (call for traced in (*stages, *self.rules) for call in traced.custom_calls)
         return any(primitive == "custom_vjp_call" for primitive, _ in calls)
+
+    @functools.cached_property
+    def work(self) -> float:
+        """Roughly how many operations a value takes."""
+        return work.work(self.objective.jaxpr)
+
+    @functools.cached_property
+    def calls_host(self) -> bool:
+        stages = self.objective, self.gradient, self.preconditioner
+        traces = [*(signature(stage.jaxpr) for stage in stages if stage), *self.rules]
+        return any(traced.calls_host for traced in traces)
 
     def jit(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
         """`function(program, *statics, ...)`, compiled once for all programs like this one."""

@@ -30,6 +30,7 @@ class Signature:
     parts: tuple[Any, ...]
     # The primitive and the body of each call that has a derivative rule of its own.
     custom_calls: frozenset[tuple[str, "Signature"]] = frozenset()
+    calls_host: bool = False
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -51,6 +52,7 @@ def signature(traced: Any) -> Signature:
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     numbers = {variable: number for number, variable in enumerate(inputs)}
     custom_calls: set[tuple[str, Signature]] = set()
+    host_calls = [e.primitive.name.endswith(("callback", "debug_print")) for e in jaxpr.eqns]
 
     def sources(atoms: Any) -> tuple[Any, ...]:
         return tuple((a.aval, _digest(a.val)) if type(a) is Literal else numbers[a] for a in atoms)
@@ -58,6 +60,7 @@ def signature(traced: Any) -> Signature:
     def setting(value: Any) -> Any:
         if isinstance(value, Jaxpr | ClosedJaxpr):
             custom_calls.update((inner := signature(value)).custom_calls)
+            host_calls.append(inner.calls_host)
             return inner
         if isinstance(value, tuple | list):
             return tuple(map(setting, value))
@@ -75,7 +78,7 @@ def signature(traced: Any) -> Signature:
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
     parts.append(sources(jaxpr.outvars))
-    _known[traced] = found = Signature(tuple(parts), frozenset(custom_calls))
+    _known[traced] = found = Signature(tuple(parts), frozenset(custom_calls), any(host_calls))
     return found
 
 

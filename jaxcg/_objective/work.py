@@ -18,15 +18,11 @@ def work(jaxpr: Any) -> float:
     return sum(map(_of_equation, jaxpr.eqns))
 
 
-def calls_host(jaxpr: Any) -> bool:
-    inner = (part for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params))
-    own = (equation.primitive.name.endswith(("callback", "debug_print")) for equation in jaxpr.eqns)
-    return any(own) or any(map(calls_host, inner))
-
-
 def _of_equation(equation: Any) -> float:
     name, params = equation.primitive.name, equation.params
-    shapes = [getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars)]
+    shapes: list[Any] = [
+        getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars)
+    ]
     largest = max(map(math.prod, shapes), default=0)
     if name in _CALLS_OUT:
         return _OPAQUE

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from jaxcg._loop.limits import MOST_ITERATIONS, Limits
 from jaxcg._loop.loop import advance
 from jaxcg._loop.state import State
 from jaxcg._loop.status import Status
-from jaxcg._methods import factories
+from jaxcg._methods import auto, factories
 from jaxcg._methods.directions.conjugate import ConjugateGradient
 from jaxcg._methods.directions.either import Either
 from jaxcg._methods.directions.lbfgs import LBFGS
@@ -76,10 +77,12 @@ class _Options:
     batch_fraction: float
     preconditioner: str | None
 
-    def choose(self, like: Vector) -> Method:
+    def choose(self, like: Vector, memory: Any = None) -> Method:
+        """`init` sees no loss, so "auto" takes it to be dear."""
         if self.method is not None:
             return self.method
-        fixed, conjugate = factories.choose(like), factories.dai_liao()
+        fixed = auto.resume(getattr(memory, "fixed", memory), like, math.inf)
+        conjugate = factories.dai_liao()
         if self.preconditioner == "rms" or fixed == conjugate:
             return conjugate
         batches = factories.dai_liao(rescale=False)
@@ -245,7 +248,7 @@ def _step(
     ascent: ArrayTree,
 ) -> tuple[ArrayTree, OptaxState]:
     layout, last = program.layout, state.solver
-    x, method = layout.pack(params), options.choose(last.direction)
+    x, method = layout.pack(params), options.choose(last.direction, last.memory)
     value = jnp.asarray(value).astype(last.fun.dtype).reshape(())
     # As in optax, the gradient of a complex problem arrives conjugated.
     gradient = tuple(map(widen, layout.pack(ascent)))

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._loop.state import FORMAT, History
+from jaxcg._loop.state import FORMAT, History, State
+from jaxcg._methods import auto
 from jaxcg._saved import readers
 
 Tree = TypeVar("Tree")
@@ -43,7 +44,7 @@ def restore(saved: Any, like: Tree) -> Tree:
         leaves = _as_leaves(loaded)
         tree = readers.from_names(loaded) if leaves is None else readers.from_leaves(leaves, like)
         # Rebuilding a tree also brings up what pickle's oldest protocols left as it was.
-        return _fit(jax.tree.map(lambda leaf: leaf, tree), like)
+        return _fit(_with_todays_auto(jax.tree.map(lambda leaf: leaf, tree), like), like)
     except ValueError as error:
         raise ValueError(
             f"`saved` does not fit `like`: {error}. Make `like` with the same parameters, "
@@ -84,9 +85,35 @@ def _as_leaves(loaded: Any) -> list[Any] | None:
     return list(loaded) if flat else None
 
 
-def _by_name(tree: Any) -> dict[str, Any]:
-    paths = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in paths}
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _by_name(tree: Any, is_leaf: Any = None) -> dict[str, Any]:
+    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree, is_leaf)}
+
+
+def _with_todays_auto(tree: Any, like: Any) -> Any:
+    """Where "auto" meant Dai–Liao and now means L-BFGS, restart with the memory of `like`."""
+
+    def is_state(part: Any) -> bool:
+        return isinstance(part, State)
+
+    fresh = _by_name(like, is_state)
+
+    def adapted(path: Any, old: Any) -> Any:
+        new: Any = fresh.get(_name(path))
+        if not (
+            is_state(old)
+            and is_state(new)
+            and auto.has_changed(old.memory, new.memory, new.direction)
+        ):
+            return old
+        cursor = old.cursor._replace(restart=np.ones_like(old.cursor.restart))
+        memory = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), new.memory)
+        return old._replace(memory=memory, cursor=cursor)
+
+    return jax.tree.map_with_path(adapted, tree, is_leaf=is_state)
 
 
 def _fit(tree: Any, like: Tree) -> Tree:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -140,6 +141,10 @@ class HostObjective:
         if not self.preconditioned:
             return None
         return lambda v: (self._call("precondition", self.like.size, *v),)
+
+    @property
+    def work(self) -> float:
+        return math.inf
 
     def value(self, x: Vector) -> Array:
         return self._call("value", 1, *x)[0]

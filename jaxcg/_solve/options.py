@@ -17,7 +17,7 @@ from jaxcg._loop.context import Loop
 from jaxcg._loop.initial import blank_state
 from jaxcg._loop.limits import MOST_ITERATIONS, Limits
 from jaxcg._loop.state import State
-from jaxcg._methods import factories
+from jaxcg._methods import auto, factories
 from jaxcg._methods.factories import Method
 from jaxcg._objective.objective import Objective
 from jaxcg._objective.program import Operands, Program
@@ -47,8 +47,8 @@ class Settings:
     progress: bool = False
     derivative: Implicit = dataclasses.field(default_factory=Implicit)
 
-    def loop(self, objective: Objective, limits: Limits, like: Vector) -> Loop:
-        method = self.method or factories.choose(like)
+    def loop(self, objective: Objective, limits: Limits, like: Vector, memory: Any = None) -> Loop:
+        method = self.method or auto.resume(memory, like, objective.work)
         observer = observers.observer(self.callback, self.progress)
         scaled = method.rescale and objective.preconditioner is None
         parts = method.direction, method.line_search

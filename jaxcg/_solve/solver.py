@@ -156,12 +156,17 @@ def _checked(state: State) -> State:
 
 
 def bind(
-    program: Program, settings: Settings, operands: Operands, limits: Limits, x: ArrayTree
+    program: Program,
+    settings: Settings,
+    operands: Operands,
+    limits: Limits,
+    x: ArrayTree,
+    memory: Any = None,
 ) -> tuple[Loop, Vector]:
     """The loop for this problem, and `x` as a vector. No derivative passes through either."""
     operands, x = jax.lax.stop_gradient((operands, x))
     vector = program.layout.pack(x)
-    return settings.loop(TracedObjective(program, operands), limits, vector), vector
+    return settings.loop(TracedObjective(program, operands), limits, vector, memory), vector
 
 
 def _minimize(
@@ -188,7 +193,7 @@ def _advance(
     state: State,
     iterations: Array,
 ) -> State:
-    loop, x = bind(program, settings, operands, limits, state.x)
+    loop, x = bind(program, settings, operands, limits, state.x, state.memory)
     state = jax.lax.stop_gradient(state)._replace(x=x)
     _check_match(state, jax.eval_shape(lambda: settings.blank(loop, x)))
     if state.history is not None:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxcg
 from jaxcg import Status
 from jaxcg._loop.curvature import Dense, Pair
-from tests.common import EVERY, FOUR, KINDS, START, rosenbrock
+from tests.common import EVERY, FOUR, KINDS, PUBLISHED, START, rosenbrock
 
 TIMES = np.linspace(0, 3, 30).tolist()
 HEIGHTS = np.random.default_rng(0).normal(170, 10, 1000).tolist()
@@ -50,6 +50,7 @@ TABLE = {
     "saddle": (lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, [0, 0, 0], [1, 0, 0]),
     "at zero": (lambda x: x[0] ** 2 + 10 * x[1] ** 2 + x[0] * x[1], [1, 1, 0], [0, 0, 0]),
     "flat bottom": (lambda x: jnp.sum((x - 2) ** 4), [1, 0, 5], [2, 2, 2]),
+    "solved": (lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, [1, 0, 0], [1, 0, 0]),
     "kink": (lambda x: jnp.abs(x[0] - np.pi) + x[1] ** 2, [0, 1, 0], None),
     "hole": (lambda x: jnp.where(x[0] > 0.9, jnp.nan, (x[0] - 1) ** 2), [0, 0, 0], None),
 }
@@ -63,7 +64,7 @@ def any_row(x, row):
 @pytest.mark.parametrize(
     ("method", "dtype"),
     [
-        *((name, np.float32) for name in EVERY),
+        *((name, np.float32) for name in [*sorted({*KINDS, *FOUR}), *PUBLISHED]),
         *((name, np.float64) for name in sorted({*KINDS, *FOUR})),
     ],
 )
@@ -72,6 +73,7 @@ def test_units_plateaus_and_saddles(method, dtype):
         result = jaxcg.minimize(any_row, np.array(x0, dtype), np.int32(row), method=EVERY[method])
         assert result.success == result.at_minimum == (minimum is not None), name
         assert result.nfev < 5000, name
+        assert (result.nit == 0) == (name == "solved")
         if minimum is not None:
             rtol = 1e-3 if dtype == np.float32 else 1e-6
             assert_allclose(np.abs(result.x), np.abs(minimum), rtol, 1e-9, err_msg=name)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg._methods.factories import choose
+from jaxcg._methods.auto import choose
 from tests.common import START, rosenbrock, steps
 
 WEIGHTS = np.logspace(0, 6, 300)
@@ -143,19 +143,35 @@ def test_lbfgs_learns_the_scales_of_its_unknowns():
 
 
 @pytest.mark.parametrize(
-    ("n", "dtype", "method"),
+    ("n", "dtype", "dearness", "method"),
     [
-        (200, "float64", jaxcg.bfgs()),
-        (201, "float64", jaxcg.lbfgs(memory=20)),
-        (8192, "float64", jaxcg.lbfgs(memory=20)),
-        (8193, "float64", jaxcg.dai_liao()),
-        (16_384, "float32", jaxcg.lbfgs(memory=20)),
-        (16_385, "float32", jaxcg.dai_liao()),
-        (16_385, "bfloat16", jaxcg.dai_liao()),
+        (200, "float64", 1, jaxcg.bfgs()),
+        (201, "float64", 1, jaxcg.lbfgs(memory=20)),
+        (8192, "float64", 1, jaxcg.lbfgs(memory=20)),
+        (8193, "float64", 29, jaxcg.lbfgs(memory=4)),
+        (16_384, "float32", 1, jaxcg.lbfgs(memory=20)),
+        (16_385, "bfloat16", 1, jaxcg.lbfgs(memory=4)),
+        (300_000, "float32", 30, jaxcg.lbfgs(memory=20)),
+        (2**23, "float32", 100, jaxcg.lbfgs(memory=8)),
+        (2**24 + 1, "float32", 100, jaxcg.dai_liao()),
     ],
 )
-def test_the_table_of_auto(n, dtype, method):
-    assert choose((jnp.zeros(n, dtype),)) == method
+def test_the_table_of_auto(n, dtype, dearness, method):
+    assert choose((jax.ShapeDtypeStruct((n,), dtype),), dearness * n) == method
+
+
+def test_auto_sees_how_dear_the_traced_objective_is():
+    def pairs(fun, *args):
+        return len(
+            jax.eval_shape(jaxcg.Solver(fun).init, np.zeros((300, 100)), args).memory.inverse
+        )
+
+    def repeated(w):
+        return jax.lax.scan(lambda v, _: (jnp.sin(v), None), w, length=200)[0].sum()
+
+    assert pairs(lambda w: jnp.sum(jnp.cosh(w))) == 4
+    assert pairs(lambda w, data: jnp.sum(jnp.cosh(data @ w)), np.ones((1000, 300))) == 20
+    assert pairs(repeated) == 20
 
 
 def test_auto_runs_what_the_table_says():

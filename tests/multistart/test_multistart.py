@@ -1,5 +1,8 @@
 """Many starts on one device."""
 
+import time
+from unittest import mock
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -10,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcg
 from benchmarks.multistart import himmelblau
 from jaxcg import Status
+from jaxcg._multistart import threads
 from tests.common import KINDS, rosenbrock
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (23, 5))
@@ -24,6 +28,55 @@ def test_each_run_is_the_solve_alone_whatever_its_lane_ran_before(method):
     for index, x0 in enumerate(starts):
         alone = jaxcg.minimize(rosenbrock, x0, method=method, maxiter=8)
         chex.assert_trees_all_close(jax.tree.map(lambda a, i=index: a[i], runs), alone, rtol=1e-6)
+
+
+def test_threads_give_each_start_its_solo_solve_in_order(monkeypatch, float32):
+    def shifted(x, shift):
+        return rosenbrock(x - shift)
+
+    used, run_chunks = [], threads.run_chunks
+    monkeypatch.setattr(threads, "cores", lambda: 2)
+    monkeypatch.setattr(threads, "run_chunks", lambda *a: used.append(1) or run_chunks(*a))
+    starts, shifts = STARTS, np.linspace(0, 1, len(STARTS))
+    # The context holds in this thread alone, and differs from the global setting.
+    batch = jaxcg.multistart(shifted, starts, shifts, args_axes=0, maxiter=5)
+    assert used and batch.runs.x.dtype == np.float32
+    for index, (x0, shift) in enumerate(zip(starts, shifts, strict=True)):
+        alone = jaxcg.minimize(shifted, x0, shift, maxiter=5)
+        assert_allclose(batch.runs.x[index], alone.x, atol=1e-3)
+    assert batch.best.fun == batch.runs.fun.min()
+
+
+def test_an_exception_from_the_host_reaches_the_caller():
+    def refuse(x):
+        raise ValueError("mine")
+
+    def fun(x):
+        return x @ x + jax.pure_callback(
+            refuse, jax.ShapeDtypeStruct((), x.dtype), jax.lax.stop_gradient(x)
+        )
+
+    with pytest.raises(Exception, match="mine"):
+        jax.block_until_ready(jaxcg.multistart(fun, STARTS, gtol=1e-3))
+
+
+def test_ctrl_c_drops_the_chunks_not_yet_begun(monkeypatch):
+    begun = []
+
+    def chunk(first):
+        begun.append(first)
+        time.sleep(0.02)
+
+    def interrupt(bar, more):
+        raise KeyboardInterrupt
+
+    solve = mock.Mock(**{"lower.return_value.compile.return_value": chunk})
+    monkeypatch.setattr(threads, "cores", lambda: 2)
+    monkeypatch.setattr(threads.Bar, "add", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        threads.run_chunks(solve, (), 500, 1, progress=True)
+    time.sleep(0.2)
+    assert 0 < len(begun) < 15
 
 
 def test_himmelblau_has_four_minima(capfd):

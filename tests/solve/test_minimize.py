@@ -116,7 +116,7 @@ def test_a_custom_rule_that_captures_an_argument():
 
 
 def test_history():
-    result = jaxcg.minimize(rosenbrock, START, history="iterates", norm=2)
+    result = jaxcg.minimize(rosenbrock, START, history="iterates", norm=2, gtol=1e-6)
     history = result.history
     assert len(history.fun) == result.nit + 1
     assert_array_equal(history.x[0], START)
@@ -129,6 +129,18 @@ def test_history():
     padded = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, history=True, maxiter=99))(START)
     assert padded.history.x is None
     assert np.isnan(padded.history.fun).tolist() == [k > padded.nit for k in range(100)]
+
+
+@pytest.mark.parametrize("method", ["bfgs", "dai-liao"])
+def test_plain_passes_come_to_what_judging_each_would(method):
+    """A history sends every pass to be judged in full."""
+    for x0 in np.random.default_rng(0).uniform(-2, 2, (10, 5)):
+        plain, judged = (
+            jaxcg.minimize(rosenbrock, x0, method=method, history=flag, maxiter=30)
+            for flag in (False, True)
+        )
+        chex.assert_trees_all_close(plain, dataclasses.replace(judged, history=None), atol=1e-6)
+        assert (plain.nfev == plain.njev) == (method == "bfgs")
 
 
 def test_grtol_is_relative_to_the_start():
