@@ -242,6 +242,8 @@ def test_custom_vjp_inside():
 
 
 def test_a_plain_solve_holds_no_derivative_code():
-    text = jax.jit(logarithm).lower(2.0).as_text()
-    assert text.count("stablehlo.while") == 1
-    assert text.count("stablehlo.exponential") == 2
+    """Nor any further copy of the objective, for a probe or for the confirmation."""
+    solve = jax.jit(lambda t: jaxcg.minimize(lambda x: jnp.expm1(x) - t * x, 0.0).x)
+    text = solve.lower(2.0).as_text()
+    assert text.count("stablehlo.while") == 2
+    assert text.count("stablehlo.exponential_minus_one") == 1

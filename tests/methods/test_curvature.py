@@ -47,7 +47,7 @@ def test_weight_zero_is_the_spectral_method():
 
 
 def test_hessian_products_are_counted():
-    dense = jaxcg.minimize(rosenbrock, START, method="newton-spectral")
+    dense = jaxcg.minimize(rosenbrock, START, method="newton-spectral", gtol=1e-6)
     assert dense.nhev == len(START) * dense.nit
     calls = []
 
@@ -56,7 +56,7 @@ def test_hessian_products_are_counted():
         return v
 
     inexact = jaxcg.minimize(
-        rosenbrock, START, method=jaxcg.newton_spectral(preconditioner=identity)
+        rosenbrock, START, method=jaxcg.newton_spectral(preconditioner=identity), gtol=1e-6
     )
     jax.effects_barrier()
     # One use for each product, one to begin each solve, and two for the spectral direction.

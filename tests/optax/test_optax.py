@@ -204,7 +204,8 @@ def test_on_minibatches_auto_is_dai_liao():
     def path(method):
         opt, x = jaxcg.as_optax(method), jnp.full(6, 2.0)
         step, state = jax.jit(stepper(opt, loss)), opt.init(x)
-        for centre in 0.1 * np.random.default_rng(0).normal(size=(8, 6)):
+        # The first loss counts as a fixed one, so it is given nothing to do.
+        for centre in [np.full(6, 2.0), *0.1 * np.random.default_rng(0).normal(size=(8, 6))]:
             x, state = step(x, state, centre=centre)
             yield x
 
