@@ -14,6 +14,7 @@ class Judge:
         like = np.zeros(len(x0)), *(np.asarray(array, float) for array in data)
         self._value = jax.jit(fun).lower(*like).compile()
         gradient = jax.grad(fun)
+        self._gradient = jax.jit(gradient)
         both = jax.jacfwd(lambda *inputs: (gradient(*inputs),) * 2, has_aux=True)
         self._derivatives = jax.jit(both).lower(*like).compile()
 
@@ -25,7 +26,7 @@ class Judge:
         return value if np.isfinite(value) else np.inf
 
     def gradient(self, x):
-        return np.asarray(self._derivatives(x, *self._data)[1])
+        return np.asarray(self._gradient(x, *self._data))
 
     def polish(self, x, iterations=400):
         """Levenberg's damping of Newton's step, on the Hessian scaled to a unit diagonal."""

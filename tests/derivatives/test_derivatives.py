@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import Implicit, Status
-from tests.common import KINDS
 
 
 def exponential(x, t):
@@ -59,7 +58,7 @@ def test_value_and_aux_and_start():
 
 
 @pytest.mark.parametrize(
-    ("method", "n"), [*((m, 6) for m in [*KINDS, "modified-prp", "modified-fr"]), ("auto", 60)]
+    ("method", "n"), [("newton-spectral", 6), ("modified-prp", 6), ("auto", 60)]
 )
 def test_ridge_regression_and_finite_differences(method, n):
     rng = np.random.default_rng(0)

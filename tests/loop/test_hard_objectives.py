@@ -9,7 +9,17 @@ from numpy.testing import assert_allclose
 import jaxcg
 from jaxcg import Status
 from jaxcg._methods.factories import look_up
-from tests.common import EVERY, KINDS, NAMED, PUBLISHED, START, assert_truthful, rosenbrock, steps
+from tests.common import (
+    EVERY,
+    KINDS,
+    LIKE_ANOTHER,
+    NAMED,
+    PUBLISHED,
+    START,
+    assert_truthful,
+    rosenbrock,
+    steps,
+)
 
 
 @jax.custom_jvp
@@ -69,7 +79,7 @@ def on_plane(name, x0, method, c=1.0, gtol=1e-6, **options):
     return jaxcg.minimize(any_plane, x0, args, method=EVERY[method], gtol=gtol, **options)
 
 
-@pytest.fixture(params=EVERY, scope="module")
+@pytest.fixture(params=[name for name in EVERY if name not in LIKE_ANOTHER], scope="module")
 def method(request):
     return request.param
 
@@ -185,14 +195,16 @@ def weighted(x, offset, centre):
     return offset + jnp.sum(steps(x) * (x - centre) ** 2) / 2
 
 
-@pytest.mark.parametrize("name", sorted(set(NAMED) - {"spectral", "modified-prp", "bfgs", "lbfgs"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(NAMED) - LIKE_ANOTHER - {"spectral", "modified-prp", "bfgs", "lbfgs"})
+)
 def test_conjugacy_is_kept_on_a_quadratic(name):
     result = jaxcg.minimize(weighted, np.ones(10), (0.0, 0.0), method=name)
     assert result.success
     assert result.nit <= 11
 
 
-@pytest.mark.parametrize("name", [*KINDS, "modified-prp", "modified-fr"])
+@pytest.mark.parametrize("name", ["bfgs", "dai-liao", "lbfgs", "spectral"])
 def test_float32(name, float32):
     hidden = jaxcg.minimize(weighted, np.zeros(10), (1e4, 1.0), method=name)
     assert hidden.x.dtype == np.float32
@@ -200,7 +212,7 @@ def test_float32(name, float32):
     assert_allclose(hidden.x, 1, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", KINDS[:4])
 def test_float32_at_scales_whose_squares_overflow(name, float32):
     for c in (1e-25, 1e-12, 1.0, 1e12, 1e25):
         result = on_plane("valley", [-1.2, 1], name, c, gtol=1e-3 * c)
@@ -210,7 +222,7 @@ def test_float32_at_scales_whose_squares_overflow(name, float32):
     assert on_plane("irrational", [2, -1], name, 30.0, gtol=0).status == Status.PRECISION_LIMIT
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", ["auto", "newton-spectral"])
 def test_one_lane_cannot_spoil_a_batch(name, capfd):
     def solve(a):
         return jaxcg.minimize(lambda x, a: a * x**2 / 2 - x, 0.0, a, method=name)

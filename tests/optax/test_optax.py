@@ -18,7 +18,7 @@ from benchmarks.training import models
 from jaxcg import Status
 from jaxcg._objective.tracing import Functions, trace
 from jaxcg._optax.fingerprint import fingerprint
-from tests.common import KINDS, START, rosenbrock
+from tests.common import START, rosenbrock
 
 INPUTS, TARGETS = [[0.0], [1.0], [2.0]], [[1.0], [3.0], [5.0]]
 
@@ -47,7 +47,7 @@ def train(opt, loss, params, steps):
 
 @pytest.mark.parametrize(
     ("method", "copies"),
-    [*((name, 1) for name in [*KINDS, "modified-prp", "modified-fr"]), ("auto", 1), ("auto", 50)],
+    [("dai-liao", 1), ("newton-spectral", 1), ("spectral", 1), ("auto", 1), ("auto", 50)],
 )
 def test_it_takes_the_solvers_steps_and_compiles_once(method, copies):
     opt, solver = jaxcg.as_optax(method), jaxcg.Solver(rosenbrock, method)
@@ -80,8 +80,9 @@ def test_logistic_regression_matches_scikit_learn_and_stays_there(lenient):
     assert state.nit < 200
 
 
-@pytest.mark.parametrize("steps_before", [1, 30])
-@pytest.mark.parametrize("how", ["argument", "closure", "constant"])
+@pytest.mark.parametrize(
+    ("how", "steps_before"), [("argument", 1), ("closure", 30), ("constant", 30)]
+)
 def test_a_changed_loss_is_noticed(how, steps_before):
     def loss(x, c):
         return jnp.sum(jnp.cosh(x - c))

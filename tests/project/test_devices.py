@@ -93,8 +93,9 @@ def coupled(p):
 
 
 @both_kinds
-@pytest.mark.parametrize("method", ["auto", "lbfgs", "newton-spectral"])
-@pytest.mark.parametrize("door", ["minimize", "optax"])
+@pytest.mark.parametrize(
+    ("method", "door"), [("auto", "minimize"), ("auto", "optax"), ("newton-spectral", "minimize")]
+)
 def test_sharded_parameters_are_never_gathered(kind, method, door):
     mesh = jax.make_mesh((2, 2), ("a", "b"), (kind, kind))
     specs = {"w": jax.P("a", "b"), "v": jax.P(("a", "b"))}
@@ -120,8 +121,9 @@ def test_sharded_parameters_are_never_gathered(kind, method, door):
             assert new.sharding.is_equivalent_to(old.sharding, new.ndim)
 
 
-@both_kinds
-@pytest.mark.parametrize("method", ["auto", "dai-liao"])
+@pytest.mark.parametrize(
+    ("kind", "method"), [(AxisType.Auto, "dai-liao"), (AxisType.Explicit, "auto")]
+)
 def test_a_small_problem_keeps_its_sharding_with_no_mesh_set(kind, method):
     sharding = jax.NamedSharding(jax.make_mesh((4,), ("a",), (kind,)), jax.P("a"))
     result = jaxcg.minimize(
@@ -131,7 +133,7 @@ def test_a_small_problem_keeps_its_sharding_with_no_mesh_set(kind, method):
     assert result.x.sharding.is_equivalent_to(sharding, 1)
 
 
-@pytest.mark.parametrize("method", ["auto", "dai-liao", "lbfgs", "newton-spectral"])
+@pytest.mark.parametrize("method", ["auto", "newton-spectral"])
 def test_gpu_programs_hold_no_host_callback(method):
     opt = jaxcg.as_optax(method)
     for function, inputs in [

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
-from tests.common import START, rosenbrock
+from tests.common import LIKE_ANOTHER, START, rosenbrock
 from tests.saved import cases
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -31,13 +31,15 @@ def folder(tmp_path_factory):
 @pytest.mark.parametrize("name", cases.CASES)
 def test_states_of_format_1_open_and_finish(folder, name):
     case = cases.CASES[name]()
-    like, (then, later) = case.init(), np.load(folder / f"{name}.points.npy")
+    like, (then, later) = jax.eval_shape(case.init), np.load(folder / f"{name}.points.npy")
     state = jaxcg.restore(folder / f"{name}.pickle", like)
     chex.assert_trees_all_equal_shapes_and_dtypes(state, like)
     leaves = list(np.load(folder / f"{name}.npz").values())
     for saved in (leaves, folder / f"{name}.orbax"):
         chex.assert_trees_all_equal(jaxcg.restore(saved, like), state)
     assert_array_equal(case.point(state), then)
+    if name in LIKE_ANOTHER:
+        return
 
     # The next direction shows that the method's memory came through. Where "auto" has changed,
     # only the state as it was pickled still has it.

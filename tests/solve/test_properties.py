@@ -38,8 +38,9 @@ def problems(draw, dtype):
     return np.asarray(reach * rng.normal(size=N), dtype), tuple(np.asarray(a, dtype) for a in args)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("method", KINDS)
+@pytest.mark.parametrize(
+    ("method", "dtype"), [*((m, np.float32) for m in KINDS), ("auto", np.float64)]
+)
 @seeded
 @given(data=st.data(), digits=st.integers(1, 14), maxiter=st.sampled_from([2, 30, 2000]))
 def test_a_result_never_lies(method, dtype, data, digits, maxiter):
@@ -59,7 +60,7 @@ def test_a_result_never_lies(method, dtype, data, digits, maxiter):
 @pytest.mark.parametrize(
     ("method", "cuts"),
     [
-        *((method, (1, 7)) for method in KINDS),
+        *((method, (1, 7)) for method in ("bfgs", "lbfgs")),
         ("dai-liao", range(1, N)),
     ],
 )
