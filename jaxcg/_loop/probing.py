@@ -174,35 +174,47 @@ def after_probe(probing: Probing, state: State, eps: float) -> tuple[Probing, Ve
     done = once(ruling.accepted | bracketed | futile | (tries.made >= _MOST_TRIES))
 
     # Along a curved valley no length fits, but the slope still counts, over the most it can bend.
-    counts = ruling.accepted | (read.finite & nearby & ~tries.flat & ~futile)
-    sy = jnp.maximum(read.new_sy, jnp.maximum(_NEW_SHARE * read.known, probing.least + read.blur))
-    pair = curvature.Pair(read.new, read.y, sy, ruling.accepted, once(counts))
-    learned = probing.model.learn(probing.done, pair, state.origin_gradient)
-    # Rounding x is a probe too, shorter than this one by a known factor.
-    moved = entrywise(
-        lambda s, x: jnp.where(s == 0, 0, s / x), read.s, tuple(map(widen, state.origin))
-    )
-    sy_of_rounding = jnp.where(
-        ruling.accepted, jnp.abs(read.sy) * (eps / vectors.max_norm(moved)) ** 2, 0
-    )
-    lowest = read.finite & (read.change < probing.lowest_change)
-    probing = probing._replace(
-        model=select(done, learned, probing.model),
-        done=probing.done + done.astype(jnp.int32),
-        tries=select(done, _untried(jnp.zeros_like(length)), tries),
-        least=jnp.maximum(probing.least, _LEAST_ROUNDINGS * sy_of_rounding),
-        grain=jnp.maximum(probing.grain, sy_of_rounding),
-        noise=jnp.maximum(probing.noise, ruling.noise),
-        rough=probing.rough | (done & ~ruling.accepted & (tries.rough | ~read.finite)),
-        strained=probing.strained | ((tries.short > 0) & (tries.long < jnp.inf)),
-        lowest_change=jnp.where(lowest, read.change, probing.lowest_change),
-        lowest_move=select(lowest, read.s, probing.lowest_move),
-    )
+    counts = once(ruling.accepted | (read.finite & nearby & ~tries.flat & ~futile))
+    probing = _move_on(probing, state, read, ruling._replace(tries=tries), done, counts)
+    probing = _note(probing, state, read, ruling, eps)
     corrected = vectors.add(state.direction, 1 / length, vectors.subtract(read.new, read.s))
     again = vectors.scale(jnp.where(turn_round, -1, 1), state.direction)
     again = select(ruling.too_long, again, corrected)
     direction = select(done, probing.model.probe(probing.done, read.s), again)
     return probing, direction, jnp.where(done, 1, following)
+
+
+def _move_on(
+    probing: Probing, state: State, read: _Reading, ruling: _Ruling, done: Array, counts: Array
+) -> Probing:
+    """To the next try or, if this probe is `done`, to the next probe."""
+    tries = ruling.tries
+    sy = jnp.maximum(read.new_sy, jnp.maximum(_NEW_SHARE * read.known, probing.least + read.blur))
+    pair = curvature.Pair(read.new, read.y, sy, ruling.accepted, counts)
+    learned = probing.model.learn(probing.done, pair, state.origin_gradient)
+    return probing._replace(
+        model=select(done, learned, probing.model),
+        done=probing.done + done.astype(jnp.int32),
+        tries=select(done, _untried(jnp.zeros_like(sy)), tries),
+        rough=probing.rough | (done & ~ruling.accepted & (tries.rough | ~read.finite)),
+        strained=probing.strained | ((tries.short > 0) & (tries.long < jnp.inf)),
+    )
+
+
+def _note(probing: Probing, state: State, read: _Reading, ruling: _Ruling, eps: float) -> Probing:
+    """Keep what any try tells of the rounding, and of where f is lower."""
+    # Rounding x is a probe too, shorter than this one by a known factor.
+    x = tuple(map(widen, state.origin))
+    moved = vectors.max_norm(entrywise(lambda s, x: jnp.where(s == 0, 0, s / x), read.s, x))
+    sy_of_rounding = jnp.where(ruling.accepted, jnp.abs(read.sy) * (eps / moved) ** 2, 0)
+    lowest = read.finite & (read.change < probing.lowest_change)
+    return probing._replace(
+        least=jnp.maximum(probing.least, _LEAST_ROUNDINGS * sy_of_rounding),
+        grain=jnp.maximum(probing.grain, sy_of_rounding),
+        noise=jnp.maximum(probing.noise, ruling.noise),
+        lowest_change=jnp.where(lowest, read.change, probing.lowest_change),
+        lowest_move=select(lowest, read.s, probing.lowest_move),
+    )
 
 
 def _rule(probing: Probing, read: _Reading, length: Array, least: Array, nearby: Array) -> _Ruling:

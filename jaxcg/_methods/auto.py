@@ -1,5 +1,6 @@
 """What "auto" means."""
 
+import dataclasses
 from typing import Any
 
 from jaxcg._arrays import vectors
@@ -18,25 +19,26 @@ _SMALL_BYTES = 2**16
 _MOST_BYTES_OF_PAIRS = 2**29
 
 
-def choose(like: Vector, work: float) -> Method:
-    """The method for parameters like these, if a value takes so many operations."""
+def choose(like: Vector, work: float, memory: Any = None) -> Method:
+    """The method for parameters like these, if a value takes so many operations.
+
+    A solve under way keeps the kind and the size of its `memory`.
+    """
     size = vectors.size(like)
-    if size <= _MOST_DENSE:
-        return factories.bfgs()
     nbytes = size * vectors.scalar_dtype(like).itemsize
-    wanted = _MANY_PAIRS if nbytes <= _SMALL_BYTES or work >= _DEAR * size else _FEW_PAIRS
-    pairs = min(wanted, _MOST_BYTES_OF_PAIRS // (2 * nbytes))
-    return factories.lbfgs(memory=pairs) if pairs >= _FEW_PAIRS else factories.dai_liao()
-
-
-def resume(memory: Any, like: Vector, work: float) -> Method:
-    """A solve goes on by the method that it began with, if "auto" can mean that at its size."""
-    if vectors.size(like) > _MOST_DENSE:
-        if isinstance(memory, LBFGSMemory):
-            return factories.lbfgs(memory=len(memory.inverse))
-        if isinstance(memory, ConjugateMemory):
-            return factories.dai_liao()
-    return choose(like, work)
+    small, dear = nbytes <= _SMALL_BYTES, work >= _DEAR * size
+    pairs = min(_MANY_PAIRS if small or dear else _FEW_PAIRS, _MOST_BYTES_OF_PAIRS // (2 * nbytes))
+    if size <= _MOST_DENSE:
+        method = factories.bfgs()
+    elif isinstance(memory, LBFGSMemory):
+        method = factories.lbfgs(memory=len(memory.inverse))
+    elif pairs >= _FEW_PAIRS and not isinstance(memory, ConjugateMemory):
+        method = factories.lbfgs(memory=pairs)
+    else:
+        return factories.dai_liao()
+    # Where a value costs less than the solver's own work, a probe saves more than it takes.
+    direction = dataclasses.replace(method.direction, probes=small and not dear)  # type: ignore[type-var]
+    return dataclasses.replace(method, direction=direction)
 
 
 def has_changed(old: Any, new: Any, like: Vector) -> bool:

@@ -77,11 +77,11 @@ class _Options:
     batch_fraction: float
     preconditioner: str | None
 
-    def choose(self, like: Vector, memory: Any = None) -> Method:
-        """`init` sees no loss, so "auto" takes it to be dear."""
+    def choose(self, like: Vector, work: float = math.inf, memory: Any = None) -> Method:
+        """`init` sees no loss, so "auto" sizes its memory as for a dear one."""
         if self.method is not None:
             return self.method
-        fixed = auto.resume(getattr(memory, "fixed", memory), like, math.inf)
+        fixed = auto.choose(like, work, getattr(memory, "fixed", memory))
         conjugate = factories.dai_liao()
         if self.preconditioner == "rms" or fixed == conjugate:
             return conjugate
@@ -248,7 +248,7 @@ def _step(
     ascent: ArrayTree,
 ) -> tuple[ArrayTree, OptaxState]:
     layout, last = program.layout, state.solver
-    x, method = layout.pack(params), options.choose(last.direction, last.memory)
+    x, method = layout.pack(params), options.choose(last.direction, program.work, last.memory)
     value = jnp.asarray(value).astype(last.fun.dtype).reshape(())
     # As in optax, the gradient of a complex problem arrives conjugated.
     gradient = tuple(map(widen, layout.pack(ascent)))

@@ -48,7 +48,7 @@ class Settings:
     derivative: Implicit = dataclasses.field(default_factory=Implicit)
 
     def loop(self, objective: Objective, limits: Limits, like: Vector, memory: Any = None) -> Loop:
-        method = self.method or auto.resume(memory, like, objective.work)
+        method = self.method or auto.choose(like, objective.work, memory)
         observer = observers.observer(self.callback, self.progress)
         scaled = method.rescale and objective.preconditioner is None
         parts = method.direction, method.line_search

@@ -242,7 +242,7 @@ def test_custom_vjp_inside():
 
 def test_a_plain_solve_holds_no_derivative_code():
     """Nor any further copy of the objective, for a probe or for the confirmation."""
-    solve = jax.jit(lambda t: jaxcg.minimize(lambda x: jnp.expm1(x) - t * x, 0.0).x)
+    solve = jax.jit(lambda t: jaxcg.minimize(lambda x: jnp.expm1(x) - t * x, 0.0, method="bfgs").x)
     text = solve.lower(2.0).as_text()
     assert text.count("stablehlo.while") == 2
     assert text.count("stablehlo.exponential_minus_one") == 1

@@ -1,5 +1,6 @@
 """Newton at scale, preconditioners, and what "auto" chooses."""
 
+import dataclasses
 import re
 
 import jax
@@ -20,6 +21,10 @@ def stiff(x):
 
 def convex(x):
     return jnp.sum(steps(x) * jnp.cosh(x)) + jnp.sum((x[1:] - x[:-1]) ** 2) + jnp.sum(x)
+
+
+def probing(method):
+    return dataclasses.replace(method, direction=dataclasses.replace(method.direction, probes=True))
 
 
 def ratios(method):
@@ -145,11 +150,12 @@ def test_lbfgs_learns_the_scales_of_its_unknowns():
 @pytest.mark.parametrize(
     ("n", "dtype", "dearness", "method"),
     [
-        (200, "float64", 1, jaxcg.bfgs()),
-        (201, "float64", 1, jaxcg.lbfgs(memory=20)),
-        (8192, "float64", 1, jaxcg.lbfgs(memory=20)),
+        (200, "float64", 30, jaxcg.bfgs()),
+        (201, "float64", 30, jaxcg.lbfgs(memory=20)),
+        (8192, "float64", 1, probing(jaxcg.lbfgs(memory=20))),
         (8193, "float64", 29, jaxcg.lbfgs(memory=4)),
-        (16_384, "float32", 1, jaxcg.lbfgs(memory=20)),
+        (16_384, "float32", 1, probing(jaxcg.lbfgs(memory=20))),
+        (2, "float32", 29, probing(jaxcg.bfgs())),
         (16_385, "bfloat16", 1, jaxcg.lbfgs(memory=4)),
         (300_000, "float32", 30, jaxcg.lbfgs(memory=20)),
         (2**23, "float32", 100, jaxcg.lbfgs(memory=8)),
@@ -177,6 +183,6 @@ def test_auto_sees_how_dear_the_traced_objective_is():
 def test_auto_runs_what_the_table_says():
     auto, named = (
         jaxcg.minimize(convex, np.ones(201), method=method, maxiter=25)
-        for method in ("auto", jaxcg.lbfgs(memory=20))
+        for method in ("auto", probing(jaxcg.lbfgs(memory=20)))
     )
     np.testing.assert_array_equal(auto.x, named.x)

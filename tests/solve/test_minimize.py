@@ -135,7 +135,8 @@ def test_plain_passes_come_to_what_judging_each_would():
     """A history sends every pass to be judged in full."""
     for x0 in np.random.default_rng(0).uniform(-2, 2, (10, 5)):
         plain, judged = (
-            jaxcg.minimize(rosenbrock, x0, history=flag, maxiter=30) for flag in (False, True)
+            jaxcg.minimize(rosenbrock, x0, method="bfgs", history=flag, maxiter=30)
+            for flag in (False, True)
         )
         chex.assert_trees_all_close(plain, dataclasses.replace(judged, history=None), atol=1e-6)
         assert plain.nfev == plain.njev

@@ -24,6 +24,8 @@ class BFGSMemory(NamedTuple):
 class BFGS(Direction):
     """-ZᵀZ·g, with one rank-one update of Z an iteration."""
 
+    probes: bool = False
+
     def init(self, like: Vector) -> BFGSMemory:
         check_matrix_fits('`method="bfgs"`', like, 'Use method="lbfgs", which holds no matrix.')
         n, dtype = vectors.size(like), vectors.scalar_dtype(like)
@@ -33,7 +35,7 @@ class BFGS(Direction):
         return BFGSMemory(factor, heading, jnp.array(True))
 
     def wants_probe(self, site: Site) -> bool:
-        return False
+        return self.probes
 
     def propose(self, memory: BFGSMemory, move: Move, site: Site) -> Proposal:
         d, y = vectors.ravel(move.direction), vectors.ravel(move.gradient_change)

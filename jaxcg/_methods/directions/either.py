@@ -29,7 +29,7 @@ class Either(Direction):
         return EitherMemory(self.fixed.init(like), self.batches.init(like))
 
     def wants_probe(self, site: Site) -> Array | bool:
-        return site.minibatch
+        return self.fixed.wants_probe(site) or site.minibatch
 
     def adopt(self, memory: EitherMemory, factor: Array, heading: Array) -> EitherMemory | None:
         fixed = self.fixed.adopt(memory.fixed, factor, heading)

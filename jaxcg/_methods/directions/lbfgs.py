@@ -39,6 +39,7 @@ class LBFGS(Direction):
 
     pairs: int
     rescale: bool = False
+    probes: bool = False
 
     def init(self, like: Vector) -> LBFGSMemory:
         zero = jnp.zeros((), vectors.scalar_dtype(like))
@@ -48,7 +49,7 @@ class LBFGS(Direction):
         return LBFGSMemory(ring, ring, jnp.diag(row), row, zero, jnp.int32(0), squares)
 
     def wants_probe(self, site: Site) -> bool:
-        return False
+        return self.probes
 
     def propose(self, memory: LBFGSMemory, move: Move, site: Site) -> Proposal:
         y, gradient = move.gradient_change, site.gradient
