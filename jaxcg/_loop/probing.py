@@ -192,11 +192,13 @@ def _move_on(
     sy = jnp.maximum(read.new_sy, jnp.maximum(_NEW_SHARE * read.known, probing.least + read.blur))
     pair = curvature.Pair(read.new, read.y, sy, ruling.accepted, counts)
     learned = probing.model.learn(probing.done, pair, state.origin_gradient)
+    # A kink passes for a parabola in the end, once the probe is so short that f cannot show it.
+    smooth = ruling.accepted & (read.sy - read.known >= 2 * NOISE * probing.rounding)
     return probing._replace(
         model=select(done, learned, probing.model),
         done=probing.done + done.astype(jnp.int32),
         tries=select(done, _untried(jnp.zeros_like(sy)), tries),
-        rough=probing.rough | (done & ~ruling.accepted & (tries.rough | ~read.finite)),
+        rough=probing.rough | (done & ~smooth & (tries.rough | ~read.finite)),
         strained=probing.strained | ((tries.short > 0) & (tries.long < jnp.inf)),
     )
 
