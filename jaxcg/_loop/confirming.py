@@ -156,7 +156,9 @@ def _is_close(
     )
     loose = _BEFORE_NEWTON * rtol
     # The uncertainty of an unknown is how far it can move before f changes by its own size.
-    by_f = (gap <= loose * rtol * size) | (within(loose, rtol**2) & (gap <= rounding))
+    by_f = (gap <= loose * rtol * size) | (
+        within(loose, rtol**2) & (gap <= rounding) & ~probes.strained
+    )
     # Rounding may be so large that its floor says little of where the minimum is.
     lost = gap <= probing.NOISE * eps * size + probes.grain
     located = lost & (within(_LOCATED, _LOCATED * rtol) | ~probes.strained)

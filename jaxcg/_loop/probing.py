@@ -32,6 +32,7 @@ _KINK_POWER = 0.25
 # Where its moves cancel, a probe ends once rounding them does this many times what rounding x does.
 _FARTHEST = 100
 _BLUR = 10  # a margin over what rounding in the gradient does to sᵀy
+_SUM_ULPS = 3
 _MOST_CHANGE = 1e3  # of the length, from one try to the next
 # Of the curvature that was known before: less than this much new is lost in its error.
 _NEW_SHARE = 0.25
@@ -156,7 +157,7 @@ class _Ruling(NamedTuple):
 
 def after_probe(probing: Probing, state: State, eps: float) -> tuple[Probing, Vector, Array]:
     """Learn from the point just evaluated. The next probe is a direction and a length."""
-    read, length = _read(probing, state), state.cursor.step
+    read, length = _read(probing, state, eps), state.cursor.step
     # Once the parabola has been left, shorter is better than clear.
     least = jnp.where(probing.tries.long < jnp.inf, probing.least, clear_change(probing))
     least = jnp.maximum(least, read.blur)
@@ -174,7 +175,8 @@ def after_probe(probing: Probing, state: State, eps: float) -> tuple[Probing, Ve
     done = once(ruling.accepted | bracketed | futile | (tries.made >= _MOST_TRIES))
 
     # Along a curved valley no length fits, but the slope still counts, over the most it can bend.
-    counts = once(ruling.accepted | (read.finite & nearby & ~tries.flat & ~futile))
+    bent = ~tries.flat | (tries.long < jnp.inf) & (read.new_slope > NOISE * read.blur)
+    counts = once(ruling.accepted | (read.finite & nearby & bent & ~futile))
     probing = _move_on(probing, state, read, ruling._replace(tries=tries), done, counts)
     probing = _note(probing, state, read, ruling, eps)
     corrected = vectors.add(state.direction, 1 / length, vectors.subtract(read.new, read.s))
@@ -243,7 +245,9 @@ def _rule(probing: Probing, read: _Reading, length: Array, least: Array, nearby:
     ) | noisy
     fits = once(fits)
     accepted = resolved & ((fits & ~sharper) | steady | lower)
-    too_long = ~read.finite | ~fits | sharper
+    # Where f falls ever faster, as off the edge of a plateau, there is more to find further on.
+    falling = (read.sy < 0) & (read.change < -probing.rounding)
+    too_long = ~read.finite | ((~fits | sharper) & ~falling)
     tries = tries._replace(
         bend=jnp.where(resolved, bend, tries.bend),
         bend_at=jnp.where(resolved, length, tries.bend_at),
@@ -255,14 +259,16 @@ def _rule(probing: Probing, read: _Reading, length: Array, least: Array, nearby:
     return once(_Ruling(accepted, too_long, too_short, noise, tries))
 
 
-def _read(probing: Probing, state: State) -> _Reading:
+def _read(probing: Probing, state: State, eps: float) -> _Reading:
     g, cursor = state.origin_gradient, state.cursor
     s = vectors.subtract(tuple(map(widen, state.x)), tuple(map(widen, state.origin)))
     y, change = vectors.subtract(state.gradient, g), cursor.scaled(state.fun - cursor.origin_fun)
     new, known = probing.model.new_part(s, y)
     slope = jnp.abs(vectors.dot(g, new))
     gross = probing.model.gross(s)
-    blur = _BLUR * jnp.sqrt(gross) * jnp.sqrt(probing.grain)
+    # The gradient's sums are rounded before the moves cancel, and so is all within f at x + s.
+    size = cursor.scaled(jnp.abs(cursor.origin_fun))
+    blur = _BLUR * eps * jnp.sqrt(gross) * (_SUM_ULPS * jnp.sqrt(size) + eps * jnp.sqrt(gross))
     return _Reading(
         s, y, new, change, vectors.dot(g, s), vectors.dot(s, y), known, slope, gross, blur
     )
