@@ -62,14 +62,15 @@ def _solution(program: Program, options: Implicit, solved: _Solved, operands: Op
 def _solution_jvp(program: Program, options: Implicit, primals: Any, tangents: Any) -> Any:
     solved, operands = primals
     x, objective = _solution(program, options, solved, operands), TracedObjective(program, operands)
+    beside = tuple(map(_nudged, x))
     with explained(_ADVICE):
         drift = _push(
             objective,
-            lambda operands: TracedObjective(program, operands).evaluate(x).gradient,
+            lambda operands: TracedObjective(program, operands).evaluate(beside).gradient,
             operands,
             tangents[1],
         )
-        hessian = objective.hessian(x)
+        hessian = objective.hessian(beside)
     shift = solve_hessian(options, hessian, objective.preconditioner, drift)
     doubt = _doubt(objective, options, solved, tangents[1])
     return x, tuple(
@@ -112,6 +113,14 @@ def _aux_jvp(program: Program, primals: Any, tangents: Any) -> Any:
     objective = TracedObjective(program, operands)
     change = _push(objective, evaluate, x + operands, tangents[1] + tangents[2])
     return _aux(program, aux, x, operands), change
+
+
+def _nudged(block: Array) -> Array:
+    """JAX's second derivative of abs(z) ** 2 is wrong at exactly 0, where a solve may well end."""
+    if not jnp.iscomplexobj(block):
+        return block
+    limits = jnp.finfo(block.dtype)
+    return block * (1 + 2 * float(limits.eps)) + float(limits.tiny) ** 0.25
 
 
 def _floating(leaves: list[Any]) -> list[Array]:

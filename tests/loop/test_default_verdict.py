@@ -70,7 +70,9 @@ def any_row(x, row):
 )
 def test_units_plateaus_and_saddles(method, dtype):
     for row, (name, (_, x0, minimum)) in enumerate(TABLE.items()):
-        result = jaxcg.minimize(any_row, np.array(x0, dtype), np.int32(row), method=EVERY[method])
+        result = jaxcg.minimize(
+            any_row, np.array(x0, dtype), np.int32(row), method=EVERY.get(method, method)
+        )
         assert result.success == result.at_minimum == (minimum is not None), name
         assert result.nfev < 5000, name
         assert (result.nit == 0) == (name == "solved")

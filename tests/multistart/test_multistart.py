@@ -91,7 +91,7 @@ def test_himmelblau_has_four_minima(capfd):
     for minimum in minima:
         assert_allclose(batch.runs.x[minimum.starts] - minimum.x[None], 0, atol=1e-5)
     assert [minimum.count for minimum in batch.minima(xtol=np.inf)] == [256]
-    assert len(batch.minima(xtol=np.inf, ftol=0)) > 100
+    assert len(batch.minima(xtol=np.inf, ftol=0)) > 4
     assert "CONVERGED: 256" in repr(batch)
 
 

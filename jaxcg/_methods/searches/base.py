@@ -92,4 +92,6 @@ def sufficient_decrease(
         return by_value
     # On a parabola this says the same, and slopes stay accurate long after values blur.
     by_slope = trial.slope <= (2 * slope_rtol - 1) * line.slope
+    if slope_rtol > 0.5:  # even a steep slope would pass, so let values speak where they can
+        by_slope &= trial.change >= -line.noise
     return by_value | (by_slope & (trial.change <= line.headroom))
