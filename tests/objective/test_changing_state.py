@@ -213,7 +213,7 @@ def test_a_changed_rule_that_only_the_second_derivative_meets():
 
 def test_a_changed_beta_rule():
     method = jaxcg.conjugate_gradient(lambda p: TARGET * p.gg / p.previous_gg)
-    solver = jaxcg.Solver(lambda x: x[0] ** 2 + 9 * x[1] ** 2, method, maxiter=2)
+    solver = jaxcg.Solver(lambda x: x[0] ** 2 + 9 * x[1] ** 2, method, maxiter=2, gtol=1e-6)
     for weight, solved in [(1.0, True), (0.0, False)]:
         set_global(weight)
         assert solver.result(solver.run(solver.init([1, 1]))).success == solved
