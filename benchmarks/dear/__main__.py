@@ -4,6 +4,8 @@ Run it with `python -m benchmarks.dear`.
 """
 
 import argparse
+import bisect
+import itertools
 
 import jax
 import numpy as np
@@ -13,7 +15,7 @@ import jaxcg
 from benchmarks.dear.problems import PROBLEMS
 from benchmarks.timing import best_time, print_table
 
-STEPS, NEAR, MOST_STEPS = 120, 1e-4, 400
+STEPS, NEAR, MOST_STEPS = 120, 1e-4, 255
 
 
 def optax_values(fun, x0, args, steps):
@@ -39,18 +41,16 @@ def race(problem, seed):
     goal = values[-1] + NEAR * abs(values[-1])
     their_steps = int(np.argmax(values <= goal)) + 1
 
-    def ours(steps):
+    @jax.jit
+    def solve(x0, args, steps):
         return jaxcg.minimize(fun, x0, args, maxiter=steps)
 
-    # A stopped solve is the start of a longer one, so stepping finds where to stop.
-    solver = jaxcg.Solver(jax.jit(fun))
-    state = solver.init(x0, args)
-    while state.fun > goal and state.nit < MOST_STEPS and state.status == jaxcg.Status.RUNNING:
-        state = solver.step(state, args)
-    result = jax.block_until_ready(ours(int(state.nit)))
-    calls = (lambda: ours(int(state.nit))), (lambda: theirs(fun, x0, args, their_steps))
-    seconds = np.min([[best_time(call, budget=0)[1] for call in calls] for _ in range(2)], axis=0)
-    ratio = seconds[0] / seconds[1] if result.fun <= goal + NEAR * abs(goal) / 10 else np.inf
+    # A stopped solve is the start of a longer one, so bisection finds where to stop.
+    steps = bisect.bisect(range(MOST_STEPS), False, key=lambda k: solve(x0, args, k).fun <= goal)
+    result = solve(x0, args, steps)
+    calls = (lambda: solve(x0, args, steps)), (lambda: theirs(fun, x0, args, their_steps))
+    seconds = np.min([[best_time(call, budget=0)[1] for call in calls] for _ in range(3)], axis=0)
+    ratio = seconds[0] / seconds[1] if result.fun <= goal else np.inf
     size = sum(leaf.size for leaf in jax.tree.leaves(x0))
     return [problem.__name__, f"{size:,}", their_steps, int(result.njev), seconds[1], ratio]
 
@@ -59,8 +59,8 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.dear", description=__doc__)
     parser.add_argument("--seed", type=int, default=0, help="other data and starts")
     seed = parser.parse_args().seed
-    rows = [race(problem, seed) for problem in PROBLEMS]
-    print_table(["Objective", "n", "Its steps", "Our gradients", "Its seconds", "Ratio"], rows)
+    shown, rows = itertools.tee(race(problem, seed) for problem in PROBLEMS)
+    print_table(["Objective", "n", "Its steps", "Our gradients", "Its seconds", "Ratio"], shown)
     print(f"\nGeometric mean: {np.exp(np.mean(np.log([row[-1] for row in rows]))):.2f}")
 
 
