@@ -161,7 +161,9 @@ def _is_close(
     )
     # Rounding may be so large that its floor says little of where the minimum is.
     lost = gap <= probing.NOISE * eps * size + probes.grain
-    located = lost & (within(_LOCATED, _LOCATED * rtol) | ~probes.strained)
+    # The probes may have met more rounding inside f than its size implies.
+    hidden = gap <= jnp.minimum(2 * probes.noise, eps ** (2 / 3) * size)
+    located = ((lost | hidden) & within(_LOCATED, _LOCATED * rtol)) | (lost & ~probes.strained)
     located |= size <= probing.NOISE * probes.grain
     return by_x | by_f | (at_floor & located)
 
