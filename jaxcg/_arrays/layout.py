@@ -66,7 +66,10 @@ class Layout:
                 leaves[group[0]] = block
                 continue
             sizes = [math.prod(self.shapes[index]) for index in group]
-            for index, piece in zip(group, jax.lax.split(block, sizes), strict=True):
+            # With the offsets hidden from XLA, leaves of one shape share one compiled kernel.
+            offsets = jax.lax.optimization_barrier(list(np.cumsum([0, *sizes], dtype=np.uint32)))
+            for index, offset, size in zip(group, offsets, sizes, strict=False):
+                piece = jax.lax.dynamic_slice_in_dim(block, offset, size)
                 leaves[index] = piece.reshape(self.shapes[index])
         return jax.tree.unflatten(self.treedef, [leaves[i] for i in range(len(leaves))])
 
