@@ -11,12 +11,17 @@ from jaxcg._methods.directions.lbfgs import LBFGSMemory
 from jaxcg._methods.factories import Method
 
 _MOST_DENSE = 200
-# Operations for each unknown. From here on an evaluation outweighs the passes over many pairs.
-_DEAR = 30.0
+# Operations for each unknown: what a value takes before a probe stops paying, and what it takes
+# for the passes over one more pair to be worth their time.
+_DEAR, _WORK_PER_PAIR = 30.0, 10.0
 _MANY_PAIRS, _FEW_PAIRS = 20, 4
 # Of one vector: up to here many pairs stay in the cache.
 _SMALL_BYTES = 2**16
 _MOST_BYTES_OF_PAIRS = 2**29
+
+
+def _bytes(like: Vector) -> int:
+    return vectors.size(like) * vectors.scalar_dtype(like).itemsize
 
 
 def choose(like: Vector, work: float, memory: Any = None) -> Method:
@@ -24,10 +29,9 @@ def choose(like: Vector, work: float, memory: Any = None) -> Method:
 
     A solve under way keeps the kind and the size of its `memory`.
     """
-    size = vectors.size(like)
-    nbytes = size * vectors.scalar_dtype(like).itemsize
-    small, dear = nbytes <= _SMALL_BYTES, work >= _DEAR * size
-    pairs = min(_MANY_PAIRS if small or dear else _FEW_PAIRS, _MOST_BYTES_OF_PAIRS // (2 * nbytes))
+    size, small = vectors.size(like), _bytes(like) <= _SMALL_BYTES
+    worthwhile = _MANY_PAIRS if small else max(work / (_WORK_PER_PAIR * size), _FEW_PAIRS)
+    pairs = int(min(worthwhile, _MANY_PAIRS, _MOST_BYTES_OF_PAIRS // (2 * _bytes(like))))
     if size <= _MOST_DENSE:
         method = factories.bfgs()
     elif isinstance(memory, LBFGSMemory):
@@ -37,15 +41,12 @@ def choose(like: Vector, work: float, memory: Any = None) -> Method:
     else:
         return factories.dai_liao()
     # Where a value costs less than the solver's own work, a probe saves more than it takes.
-    direction = dataclasses.replace(method.direction, probes=small and not dear)  # type: ignore[type-var]
+    probes = small and work < _DEAR * size
+    direction = dataclasses.replace(method.direction, probes=probes)  # type: ignore[type-var]
     return dataclasses.replace(method, direction=direction)
 
 
 def has_changed(old: Any, new: Any, like: Vector) -> bool:
-    """Whether these memories are of what "auto" meant in format 1, and of what it means now."""
-    large = vectors.size(like) * vectors.scalar_dtype(like).itemsize > _SMALL_BYTES
-    return (
-        large
-        and isinstance(old, ConjugateMemory)
-        and isinstance(getattr(new, "fixed", new), LBFGSMemory)
-    )
+    """Whether these memories may be of what "auto" meant in format 1, and of what it means now."""
+    was_conjugate = isinstance(old, ConjugateMemory) and _bytes(like) > _SMALL_BYTES
+    return was_conjugate and isinstance(getattr(new, "fixed", new), LBFGSMemory)

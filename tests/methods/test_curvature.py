@@ -157,7 +157,8 @@ def test_lbfgs_learns_the_scales_of_its_unknowns():
         (16_384, "float32", 1, probing(jaxcg.lbfgs(memory=20))),
         (2, "float32", 29, probing(jaxcg.bfgs())),
         (16_385, "bfloat16", 1, jaxcg.lbfgs(memory=4)),
-        (300_000, "float32", 30, jaxcg.lbfgs(memory=20)),
+        (300_000, "float32", 75, jaxcg.lbfgs(memory=7)),
+        (300_000, "float32", 1000, jaxcg.lbfgs(memory=20)),
         (2**23, "float32", 100, jaxcg.lbfgs(memory=8)),
         (2**24 + 1, "float32", 100, jaxcg.dai_liao()),
     ],
@@ -173,10 +174,10 @@ def test_auto_sees_how_dear_the_traced_objective_is():
         )
 
     def repeated(w):
-        return jax.lax.scan(lambda v, _: (jnp.sin(v), None), w, length=200)[0].sum()
+        return jax.lax.scan(lambda v, _: (jnp.sin(v), None), w, length=400)[0].sum()
 
     assert pairs(lambda w: jnp.sum(jnp.cosh(w))) == 4
-    assert pairs(lambda w, data: jnp.sum(jnp.cosh(data @ w)), np.ones((1000, 300))) == 20
+    assert pairs(lambda w, data: jnp.sum(jnp.cosh(data @ w)), np.ones((8000, 300))) == 20
     assert pairs(repeated) == 20
 
 
