@@ -54,6 +54,16 @@ def jaxopt_cg(fun: Objective, x0: Any, gtol: float, maxiter: int) -> Outcome:
     return Outcome(x, state.iter_num, values, state.num_grad_eval)
 
 
+def jaxopt_lbfgsb(fun: Objective, x0: Any, gtol: float, maxiter: int, bounds: Any) -> Outcome:
+    """`jaxopt.LBFGSB`."""
+    import jaxopt
+
+    solver = jaxopt.LBFGSB(fun, tol=gtol, maxiter=maxiter, verbose=False)
+    x, state = solver.run(x0, bounds=tuple(map(jnp.asarray, bounds)))
+    values = state.num_fun_eval - state.num_grad_eval
+    return Outcome(x, state.iter_num, values, state.num_grad_eval)
+
+
 def optimistix_cg(fun: Objective, x0: Any, gtol: float, maxiter: int) -> Outcome:
     """`optimistix.NonlinearCG`. It has no gradient test, and counts trials as steps."""
     import optimistix
@@ -110,7 +120,7 @@ def cg_descent(
 
 
 def scipy_minimize(
-    objective: HostObjective, x0: Any, gtol: float, maxiter: int, *, method: str
+    objective: HostObjective, x0: Any, gtol: float, maxiter: int, *, method: str, bounds: Any = None
 ) -> Outcome:
     """`scipy.optimize.minimize`, stopping on the gradient alone."""
     import scipy.optimize
@@ -118,7 +128,8 @@ def scipy_minimize(
     options = {"gtol": gtol, "maxiter": maxiter}
     if method == "L-BFGS-B":
         options |= {"ftol": 0, "maxfun": 100 * maxiter}
+    box = bounds and scipy.optimize.Bounds(*bounds)
     result = scipy.optimize.minimize(
-        objective.both, np.array(x0), jac=True, method=method, options=options
+        objective.both, np.array(x0), jac=True, method=method, bounds=box, options=options
     )
     return objective.outcome(result.x, result.nit)

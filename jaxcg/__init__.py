@@ -1,4 +1,4 @@
-"""Smooth unconstrained minimisation in JAX: jitted, vmapped and differentiable."""
+"""Smooth minimisation in JAX, free or within bounds: jitted, vmapped and differentiable."""
 
 import importlib
 from types import ModuleType
@@ -30,12 +30,14 @@ from jaxcg._optax.optimiser import as_optax
 from jaxcg._optax.scale_by_cg import scale_by_cg
 from jaxcg._saved.restore import restore
 from jaxcg._scipy.method import as_scipy
+from jaxcg._solve.bounds import Box
 from jaxcg._solve.solver import Solver, minimize
 
 __version__ = "0.2.0"
 
 __all__ = [
     "Batch",
+    "Box",
     "Comparison",
     "History",
     "Implicit",

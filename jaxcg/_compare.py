@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcg import problems as catalogue
 from jaxcg._checks import check_choice
-from jaxcg._loop.result import Result
+from jaxcg._loop.result import Result, largest_gradient
 from jaxcg._loop.status import Status
 from jaxcg._methods.factories import Method
 from jaxcg._solve.solver import minimize
@@ -60,11 +60,12 @@ class Comparison(tuple[Run, ...]):
 
 def _cells(run: Run) -> list[str]:
     result = run.result
-    largest = max(
-        np.abs(leaf).max(initial=0) for leaf in map(np.asarray, jax.tree.leaves(result.jac))
-    )
     counts = (f"{int(count):,}" for count in (run.n, result.nit, result.nfev, result.njev))
-    figures = f"{float(result.fun):.7g}", f"{float(largest):.1e}", f"{1e3 * run.seconds:.2f}"
+    figures = (
+        f"{float(result.fun):.7g}",
+        f"{largest_gradient(result):.1e}",
+        f"{1e3 * run.seconds:.2f}",
+    )
     return [run.problem, run.method, Status(int(result.status)).name, *counts, *figures]
 
 
@@ -78,7 +79,7 @@ def compare(
     Args:
         methods: Method names, or a mapping from labels to names or method objects.
         problems: Names from `jaxcg.problems`, or `Problem` objects.
-        **options: Passed to `minimize`.
+        **options: Passed to `minimize`, `bounds` among them.
 
     Example:
         >>> import jaxcg

@@ -16,6 +16,7 @@ from benchmarks.cutest import measure, report, suite
 
 OURS = ["auto", "dai-liao", "dai-liao-t=L", "newton-spectral", "lbfgs"]
 QUICK = ["auto", "dai-liao", "cg-descent", "l-cg-descent", "optax-lbfgs"]
+BOUNDED = ["auto", "dai-liao", "scipy-lbfgsb"]
 RESULTS = pathlib.Path(__file__).parent.parent / "results"
 
 
@@ -24,6 +25,7 @@ def parse():
     add = parser.add_argument
     add("solvers", nargs="*", help=f"by default {', '.join(OURS + measure.PEERS)}")
     add("--quick", action="store_true", help="every eighth problem and five solvers")
+    add("--bounded", action="store_true", help="the problems with bounds; a peer is jaxopt-lbfgsb")
     add("--every", type=int, default=1, metavar="K", help="only every K-th problem")
     add("--problems", nargs="+", metavar="NAME", help="only these problems")
     add("--fresh", nargs="*", metavar="SOLVER", help="run these (or all) again, kept or not")
@@ -38,10 +40,11 @@ def parse():
 def main():
     options = parse()
     measure.use_precision(options.float32)
-    solvers = options.solvers or (QUICK if options.quick else OURS + measure.PEERS)
+    usual = BOUNDED if options.bounded else QUICK if options.quick else OURS + measure.PEERS
+    solvers, kind = options.solvers or usual, "bounded" if options.bounded else "cutest"
     every = 8 if options.quick else options.every
-    problems = options.problems or suite.names()[every // 2 :: every]
-    path = RESULTS / f"cutest-float{32 if options.float32 else 64}-{options.seed}.jsonl"
+    problems = options.problems or suite.names(options.bounded)[every // 2 :: every]
+    path = RESULTS / f"{kind}-float{32 if options.float32 else 64}-{options.seed}.jsonl"
     RESULTS.mkdir(exist_ok=True)
     path.touch()
     records = {
@@ -60,7 +63,7 @@ def main():
     for key in missing:
         # No ratio uses the time of a failure, so a known one is only compiled again.
         known = None if key[1] in fresh else records.get(key)
-        jobs.append(measure.Job(*key, options.seed, gtol, options.time, known))
+        jobs.append(measure.Job(*key, options.seed, gtol, options.time, known, options.bounded))
     with concurrent.futures.ProcessPoolExecutor(
         1 if options.time else options.jobs,
         multiprocessing.get_context("spawn"),

@@ -1,10 +1,14 @@
 """Tables and performance profiles from the records of a CUTEst run."""
 
+import functools
+
 import numpy as np
 
 from benchmarks.timing import print_table
 
 SMALL = 200
+SIZES = {"": None, ", n ≤ 200": False, ", n > 200": True}
+YARDSTICKS = ["cg-descent", "l-cg-descent", "optax-lbfgs", "scipy-lbfgsb", "jaxopt-lbfgsb"]
 PROFILED = ["auto", "dai-liao", "cg-descent", "l-cg-descent", "optax-lbfgs", "scipy-lbfgsb"]
 
 
@@ -18,12 +22,16 @@ def seconds(record):
     return record.get("seconds")
 
 
-def ratio(records, peer, measure, above=0):
-    """The geometric mean over the problems with n > `above` that both solve."""
+def compilation(record):
+    return record.get("compilation")
+
+
+def ratio(records, peer, measure, large=None):
+    """The geometric mean over the problems that both solve: all, the large or the small."""
     ratios = [
         measure(ours) / measure(theirs)
         for ours, theirs in zip(records, peer or [], strict=False)
-        if ours["solved"] and theirs["solved"] and ours["n"] > above
+        if ours["solved"] and theirs["solved"] and large in (None, ours["n"] > SMALL)
         if measure(ours) and measure(theirs)
     ]
     return f"{np.exp(np.mean(np.log(ratios))):.2f}" if ratios else ""
@@ -45,20 +53,21 @@ def median_compilation(records):
 
 
 def print_report(table):
-    plain, limited, optax = (table.get(p) for p in ("cg-descent", "l-cg-descent", "optax-lbfgs"))
     columns = {
         "Solved": lambda rs: sum(r["solved"] for r in rs),
         "n ≤ 200": lambda rs: sum(r["solved"] and r["n"] <= SMALL for r in rs),
         "Higher f": lambda rs: clearly_higher(rs, table),
-        "Cost / cg-descent": lambda rs: ratio(rs, plain, cost),
-        "Cost / l-cg-descent": lambda rs: ratio(rs, limited, cost),
-        "The same, n > 200": lambda rs: ratio(rs, limited, cost, SMALL),
-        "Time / optax": lambda rs: ratio(rs, optax, seconds),
-        "Time, n > 200": lambda rs: ratio(rs, optax, seconds, SMALL),
         "Compilation, s": median_compilation,
     }
-    rows = [[name, *(column(rs) for column in columns.values())] for name, rs in table.items()]
-    print_table(["Solver", *columns], rows)
+    for peer in (name for name in YARDSTICKS if name in table):
+        for title, measure in [("Cost", cost), ("Time", seconds), ("Compilation", compilation)]:
+            sizes = {"": None} if measure is compilation else SIZES
+            for label, large in sizes.items() if any(map(measure, table[peer])) else ():
+                compared = functools.partial(ratio, peer=table[peer], measure=measure, large=large)
+                columns[f"{title} / {peer}{label}"] = compared
+    print_table(
+        ["", *table], ([title, *map(row, table.values())] for title, row in columns.items())
+    )
 
     print()
     for name, records in table.items():

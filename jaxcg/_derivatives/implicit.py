@@ -15,10 +15,11 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcg._arrays import vectors
+from jaxcg._arrays.box import VectorBox
 from jaxcg._arrays.vectors import Vector
 from jaxcg._derivatives.linear_solve import Implicit, solve_hessian
 from jaxcg._loop.result import Result
-from jaxcg._objective.objective import TracedObjective, explained
+from jaxcg._objective.objective import PinnedObjective, TracedObjective, explained
 from jaxcg._objective.program import Operands, Program
 
 _ADVICE = (
@@ -34,13 +35,30 @@ class _Solved(NamedTuple):
     x: Vector
     fun: Array
     at_minimum: Array
+    sides: Vector | None  # which bounds hold
+
+    def objective(self, program: Program, operands: Operands) -> TracedObjective:
+        if self.sides is None:
+            return TracedObjective(program, operands)
+        return PinnedObjective(program, operands, sides=self.sides)
 
 
-def attach(program: Program, options: Implicit, operands: Operands, result: Result) -> Result:
-    """The same result, with `x`, `fun` and `aux` differentiable in `operands`."""
+def attach(
+    program: Program, options: Implicit, operands: Operands, bounds: Any, result: Result
+) -> Result:
+    """The same result, with `x`, `fun` and `aux` differentiable in `operands` and `bounds`."""
     layout = program.layout
-    solved = _Solved(layout.pack(result.x), result.fun, result.at_minimum)
-    x = _solution(program, options, solved, operands)
+    solved = _Solved(layout.pack(result.x), result.fun, result.at_minimum, None)
+    if bounds is not None:
+        box = VectorBox.of(layout, bounds)
+        solved = solved._replace(sides=layout.pack(result.active))
+        operands = (*operands, *box.lower, *box.upper)
+    x, objective = (
+        _solution(program, options, solved, operands),
+        solved.objective(program, operands),
+    )
+    if isinstance(objective, PinnedObjective):
+        x = objective.pin(x)
     aux, structure = jax.tree.flatten(result.aux)
     if floating := _floating(aux):
         attached = iter(_aux(program, floating, x, operands))
@@ -61,12 +79,15 @@ def _solution(program: Program, options: Implicit, solved: _Solved, operands: Op
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
 def _solution_jvp(program: Program, options: Implicit, primals: Any, tangents: Any) -> Any:
     solved, operands = primals
-    x, objective = _solution(program, options, solved, operands), TracedObjective(program, operands)
+    x, objective = (
+        _solution(program, options, solved, operands),
+        solved.objective(program, operands),
+    )
     beside = tuple(map(_nudged, x))
     with explained(_ADVICE):
         drift = _push(
             objective,
-            lambda operands: TracedObjective(program, operands).evaluate(beside).gradient,
+            lambda operands: solved.objective(program, operands).evaluate(beside).gradient,
             operands,
             tangents[1],
         )
@@ -86,11 +107,17 @@ def _value(program: Program, options: Implicit, solved: _Solved, operands: Opera
 @functools.partial(_value.defjvp, symbolic_zeros=True)
 def _value_jvp(program: Program, options: Implicit, primals: Any, tangents: Any) -> Any:
     solved, operands = primals
-    x, objective = _solution(program, options, solved, operands), TracedObjective(program, operands)
+    x, objective = (
+        _solution(program, options, solved, operands),
+        solved.objective(program, operands),
+    )
     # The gradient in x is zero, so the motion of x drops out, and the linear solve with it.
     with explained(_ADVICE):
         change = _push(
-            objective, lambda moved: TracedObjective(program, moved).value(x), operands, tangents[1]
+            objective,
+            lambda moved: solved.objective(program, moved).value(x),
+            operands,
+            tangents[1],
         )
         doubt = _doubt(objective, options, solved, tangents[1])
     dtype = solved.fun.dtype

@@ -8,28 +8,31 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._arrays import vectors
+from jaxcg._arrays.box import reduced
 from jaxcg._arrays.vectors import Vector, select
-from jaxcg._loop import progress, trial_points
-from jaxcg._loop.context import Loop, current_line
+from jaxcg._loop import bent_lines, progress, trial_points
+from jaxcg._loop.context import Loop, current_line, current_trial
 from jaxcg._loop.state import RETREAT, SEARCH, TURN, State
 from jaxcg._loop.status import Status
 from jaxcg._methods.directions.base import Direction, Move, Proposal, Site
 from jaxcg._methods.searches import first_step
-from jaxcg._methods.searches.base import Opening, Probe, Trial
+from jaxcg._methods.searches.base import Opening, Probe
 
 
 def turn(loop: Loop, state: State) -> State:
     """After an accepted trial, choose a direction and the first step along it."""
-    move, weights = _last_move(loop, state), _weights(loop, state)
-    proposal = _propose(loop.direction, state.memory, move, _site(loop, state), weights)
+    move, site, weights = _last_move(loop, state), _site(loop, state), _weights(loop, state)
+    proposal = _propose(loop.direction, state.memory, move, site, weights)
+    if loop.box is not None:
+        proposal = bent_lines.inward(loop.box, state.x, state.gradient, proposal)
     largest_x, largest_d, sensitivity = trial_points.sizes(
         state.cursor.restart | (state.progress.idle > 0),
         state.x,
         proposal.direction,
-        state.gradient,
+        site.gradient,
         weights,
     )
-    state = _on_new_line(state, proposal, sensitivity)
+    state = _on_new_line(state, site.gradient, proposal, sensitivity)
     guess = first_step.guess_step(
         current_line(loop, state),
         state.cursor.restart,
@@ -44,7 +47,7 @@ def turn(loop: Loop, state: State) -> State:
 def retry(loop: Loop, state: State) -> State:
     """After a trial that was not accepted, choose another or give the line up."""
     cursor, line = state.cursor, current_line(loop, state)
-    trial = Trial(cursor.step, cursor.scaled(state.fun - cursor.origin_fun), cursor.slope)
+    trial = current_trial(state)
     search, answer = loop.search.retry(state.search, line, trial, cursor.trials)
     floor = cursor.scaled(progress.floor(state.progress, cursor.origin_fun, line.eps))
     evidence = progress.after_trial(state.progress, line, trial, floor)
@@ -104,47 +107,56 @@ def _propose(
 
 
 def _last_move(loop: Loop, state: State) -> Move:
+    change, bent = vectors.subtract(state.gradient, state.origin_gradient), None
+    if loop.box is not None:
+        bent, state = bent_lines.is_bent(loop.box, state), bent_lines.straightened(loop.box, state)
+        change = bent_lines.where_moving(state.direction, change)
     cursor = state.cursor
     return Move(
         state.direction,
         cursor.step,
-        vectors.subtract(state.gradient, state.origin_gradient),
+        change,
         cursor.scaled(state.fun - cursor.origin_fun),
         cursor.origin_slope,
         cursor.slope,
         current_line(loop, state).noise,
+        bent,
     )
 
 
 def _site(loop: Loop, state: State) -> Site:
-    cursor = state.cursor
+    cursor, held = state.cursor, loop.held(state)
+
+    def on_free(apply: vectors.LinearMap) -> vectors.LinearMap:
+        return apply if held is None else reduced(held, apply)
 
     def hessian() -> vectors.LinearMap:
-        apply = loop.objective.hessian(state.x)
+        apply = on_free(loop.objective.hessian(state.x))
         return lambda v: vectors.scale(cursor.scale, apply(v))
 
     # Under vmap this also runs for lanes that are not turning; they should spend little.
     failed = (cursor.restart & (state.progress.idle > 0)) | (cursor.phase != TURN)
     return Site(
-        state.gradient,
+        loop.projected_gradient(state),
         cursor.restart,
-        loop.same_loss,
-        loop.objective.preconditioner,
+        loop.same_loss and loop.box is None,
+        None if loop.objective.preconditioner is None else on_free(loop.objective.preconditioner),
         loop.preconditioned,
         loop.minibatch,
         hessian,
         failed,
+        None if loop.box is None else loop.box.touching(state.x),
     )
 
 
-def _on_new_line(state: State, proposal: Proposal, sensitivity: Array) -> State:
+def _on_new_line(state: State, gradient: Vector, proposal: Proposal, sensitivity: Array) -> State:
     """The current point as the origin of a line. One that leads uphill has failed already."""
     cursor, idle, zero = state.cursor, state.progress.idle, jnp.zeros_like(state.cursor.step)
     descends = (proposal.slope < 0) & jnp.isfinite(proposal.slope)
     return state._replace(
         origin=state.x,
         # Depending on the slope, this is written after the old one is read, so in place.
-        origin_gradient=select(descends, state.gradient, vectors.zeros_like(proposal.direction)),
+        origin_gradient=select(descends, gradient, vectors.zeros_like(proposal.direction)),
         direction=proposal.direction,
         memory=proposal.memory,
         nhev=state.nhev + proposal.hessian_products,
@@ -169,7 +181,7 @@ def _start_search(loop: Loop, state: State, guess: Array, last_change: Array) ->
     cursor = state.cursor
 
     def probe(step: Array) -> Array:
-        value = loop.objective.value(trial_points.along(state.x, step, state.direction))
+        value = loop.objective.value(loop.along(state.x, step, state.direction))
         return cursor.scaled(value.astype(state.fun.dtype) - state.fun)
 
     def start(probe: Probe | None) -> tuple[Any, Array, Any]:

@@ -13,7 +13,7 @@ from jax import Array
 from jaxcg._arrays import vectors
 from jaxcg._arrays.layout import widen
 from jaxcg._arrays.vectors import Vector, entrywise, once, select
-from jaxcg._loop import probing, progress, scales
+from jaxcg._loop import bent_lines, probing, progress, scales
 from jaxcg._loop.context import Loop, current_line, precision
 from jaxcg._loop.curvature import MOST_DENSE, Newton
 from jaxcg._loop.limits import MOST_ITERATIONS, first_true, step_rtol
@@ -61,20 +61,22 @@ def next_crawl_check(loop: Loop, state: State) -> Array | int:
 
 def begin(loop: Loop, state: State) -> tuple[State, Probing]:
     """Make the current point the origin, and set up the first probe."""
-    probes = probing.begin(state, precision(loop, state))
-    cursor = state.cursor._replace(origin_fun=state.fun)
-    state = state._replace(origin=state.x, origin_gradient=state.gradient, cursor=cursor)
+    cursor, gradient = state.cursor._replace(origin_fun=state.fun), loop.projected_gradient(state)
+    state = state._replace(origin=state.x, origin_gradient=gradient, cursor=cursor)
+    probes = probing.begin(loop, state)
     first = probes.model.probe(probes.done, state.gradient)
-    return _probe_next(state, first, jnp.ones_like(cursor.step)), probes
+    return _probe_next(loop, state, first, jnp.ones_like(cursor.step)), probes
 
 
 def go_on(loop: Loop, state: State, probes: Probing) -> tuple[State, Probing]:
     """Learn from the probe just evaluated, and set up the next."""
-    probes, direction, length = probing.after_probe(probes, state, precision(loop, state))
-    return _probe_next(state, direction, length), probes
+    probes, direction, length = probing.after_probe(loop, probes, state)
+    return _probe_next(loop, state, direction, length), probes
 
 
-def _probe_next(state: State, direction: Vector, length: Array) -> State:
+def _probe_next(loop: Loop, state: State, direction: Vector, length: Array) -> State:
+    if loop.box is not None:
+        direction = bent_lines.roomier(loop.box, state.origin, length, direction)
     cursor = state.cursor._replace(phase=jnp.int32(PROBE), step=length)
     return state._replace(direction=direction, cursor=cursor)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._arrays import vectors
+from jaxcg._arrays.box import without
 from jaxcg._arrays.vectors import Vector, entrywise, matmul
 
 # The dense model takes a probe for each unknown.
@@ -58,6 +59,13 @@ class Dense(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.rows)
+
+    def next_probe(self, index: Array, held: Vector | None) -> Array:
+        """The first from `index` on that is of a free unknown."""
+        if held is None:
+            return index
+        places = jnp.arange(self.size, dtype=index.dtype)
+        return jnp.min(jnp.where((places >= index) & (vectors.ravel(held) == 0), places, self.size))
 
     def probe(self, index: Array, like: Vector) -> Vector:
         return vectors.unravel(jax.lax.dynamic_index_in_dim(self.rows, index, 0, False), like)
@@ -110,6 +118,9 @@ class Diagonal(NamedTuple):
     def size(self) -> int:
         return 2
 
+    def next_probe(self, index: Array, held: Vector | None) -> Array:
+        return index
+
     def probe(self, index: Array, like: Vector) -> Vector:
         return self.move
 
@@ -126,9 +137,12 @@ class Diagonal(NamedTuple):
             change = jnp.abs(y) + RESOLVED_SHARE * jnp.abs(g)
             return jnp.where(change > 0, jnp.abs(s) / change, 0)
 
+        def share(d: Array, move: Array) -> Array:
+            return jnp.where(move == 0, 0, d / move)
+
         diagonal = entrywise(inverse, s, y, gradient)
         descent = vectors.times(diagonal, gradient)
-        reach = vectors.max_norm(vectors.to_real(vectors.over(descent, self.move)))
+        reach = vectors.max_norm(vectors.to_real(entrywise(share, descent, self.move)))
         usable = (reach > 0) & jnp.isfinite(reach)
         second = vectors.select(
             usable, vectors.scale(-1 / reach, descent), vectors.scale(-1, self.move)
@@ -142,6 +156,8 @@ class Diagonal(NamedTuple):
         return Newton(step, self.sizes, None, None)
 
 
-def blank(moves: Vector) -> Dense | Diagonal:
+def blank(moves: Vector, held: Vector | None) -> Dense | Diagonal:
     """The model for so many unknowns, whose first probes move each by about this much."""
-    return (Dense if vectors.size(moves) <= MOST_DENSE else Diagonal).of(moves)
+    if vectors.size(moves) <= MOST_DENSE:
+        return Dense.of(moves)
+    return Diagonal.of(without(held, moves))

@@ -8,6 +8,7 @@ from jaxcg._arrays import vectors
 from jaxcg._arrays.layout import widen
 from jaxcg._arrays.vectors import Vector
 from jaxcg._loop import progress, scales
+from jaxcg._loop.context import Loop
 from jaxcg._loop.state import FORMAT, START, Cursor, Point, State, Verdict
 from jaxcg._loop.status import Status
 from jaxcg._methods.directions.base import Direction
@@ -15,8 +16,18 @@ from jaxcg._methods.searches.base import LineSearch
 from jaxcg._objective.outputs import Evaluation
 
 
+def starting_state(loop: Loop, x: Vector, shapes: Evaluation) -> State:
+    """A state whose next pass evaluates `x`, or the nearest point within the bounds."""
+    if loop.box is None:
+        return blank_state(loop.direction, loop.search, x, shapes)
+    empty = loop.box.is_empty
+    x = vectors.select(empty, x, loop.box.clip(x))
+    state = blank_state(loop.direction, loop.search, x, shapes)
+    failed = state._replace(status=jnp.int32(int(Status.INVALID_BOUNDS)), fun=state.fun + jnp.nan)
+    return vectors.select(empty, failed, state)
+
+
 def blank_state(direction: Direction, search: LineSearch, x: Vector, shapes: Evaluation) -> State:
-    """A state whose next pass evaluates `x`."""
     zeros = vectors.zeros_like(tuple(map(widen, x)))
     dtype = vectors.scalar_dtype(x)
     fun_dtype = vectors.scalar_dtype([shapes.fun, *x])

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._arrays import vectors
+from jaxcg._arrays.box import any_of, without
 from jaxcg._arrays.vectors import once, select
 from jaxcg._loop import history, progress, trial_points
 from jaxcg._loop.confirming import next_crawl_check, seems_settled
-from jaxcg._loop.context import Loop, current_line
+from jaxcg._loop.context import Loop, current_line, current_trial
 from jaxcg._loop.limits import PER_ITERATION, first_true
 from jaxcg._loop.outcome import current_point, result_at
 from jaxcg._loop.state import CONFIRM, PROBE, PROBED, RETREAT, SEARCH, START, STARTED, TURN, State
@@ -26,7 +27,7 @@ def judge(loop: Loop, state: State, largest: Array) -> State:
     was_running, starting = state.status == _RUNNING, state.cursor.phase == START
     line, crawl_check = current_line(loop, state), next_crawl_check(loop, state)
     cursor, searching = state.cursor, state.cursor.phase == SEARCH
-    trial = Trial(cursor.step, cursor.scaled(state.fun - cursor.origin_fun), cursor.slope)
+    trial = current_trial(state)
     finite = jnp.isfinite(state.fun) & jnp.isfinite(cursor.slope)
     initial_norm = jnp.where(starting, state.gradient_norm, state.progress.initial_norm)
     tolerance = loop.limits.tolerance(initial_norm)
@@ -39,6 +40,8 @@ def judge(loop: Loop, state: State, largest: Array) -> State:
     final = (converged & level) | (finishing & finite & (trial.change <= line.headroom))
     accepted = loop.search.accepts(state.search, line, trial, cursor.trials)
     arrived = once((~searching | unbounded | final | accepted) & (cursor.phase != PROBE))
+    if loop.box is not None:
+        finishing &= ~_has_released(loop, state)
     state, rescaled = _rescale(state, largest, arrived & finite)
     landed = once(arrived & ~rescaled)
     stepped = landed & (cursor.step > 0)
@@ -82,6 +85,15 @@ def judge(loop: Loop, state: State, largest: Array) -> State:
     return _record(loop, state, landed & starting, stepped & was_running)
 
 
+def _has_released(loop: Loop, state: State) -> Array:
+    """Whether the last step of a confirmation has freed an unknown that it took for held."""
+    assert loop.box is not None
+    unmoved = without(state.direction, loop.box.touching(state.x))
+    freed = any_of(vectors.times(unmoved, loop.projected_gradient(state)))
+    verdict = state.verdict
+    return freed & verdict.at_minimum & (verdict.fruitless == 0) & (state.cursor.step > 0)
+
+
 def _wants_to_end(
     loop: Loop, state: State, settled: Array | bool, gave_up: Array, eps: float
 ) -> Array:
@@ -97,11 +109,15 @@ def _wants_to_end(
 def evaluate(loop: Loop, state: State) -> tuple[State, Array]:
     """The state at the trial point, and the largest entry of its scaled gradient."""
     cursor = state.cursor
-    x = trial_points.along(state.origin, cursor.step, state.direction)
+    x = loop.along(state.origin, cursor.step, state.direction)
     found = loop.objective.evaluate(x)
-    gradient = vectors.scale(cursor.scale, found.gradient)
-    slope, largest = vectors.dot(gradient, state.direction), vectors.max_norm(gradient)
-    norm = jnp.sqrt(vectors.dot(gradient, gradient)) if loop.euclidean else largest
+    free = gradient = vectors.scale(cursor.scale, found.gradient)
+    direction = state.direction
+    if loop.box is not None:
+        free = loop.box.project(x, gradient)
+        direction = without(loop.box.blocking(x, direction), direction)
+    slope, largest = vectors.dot(free, direction), vectors.max_norm(free)
+    norm = jnp.sqrt(vectors.dot(free, free)) if loop.euclidean else largest
     state = state._replace(
         x=x,
         fun=found.fun.astype(state.fun.dtype),
@@ -149,6 +165,6 @@ def _record(loop: Loop, state: State, started: Array, stepped: Array) -> State:
         state = state._replace(history=history.record(state.history, state, started | stepped))
     if loop.observer is None:
         return state
-    stop = loop.observer(result_at(current_point(state), state, loop.objective.layout), stepped)
+    stop = loop.observer(result_at(current_point(state), state, loop), stepped)
     stop &= (state.status == _RUNNING) | (state.status == int(Status.MAX_ITERATIONS))
     return state._replace(status=jnp.where(stop, int(Status.STOPPED), state.status))

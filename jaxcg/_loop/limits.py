@@ -1,6 +1,6 @@
 """When a solve stops."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,6 +30,7 @@ class Limits(NamedTuple):
     maxfev: ArrayLike | None = None
     # A gradient that will do where rounding keeps a minimum from meeting `grtol`.
     gtol_at_floor: ArrayLike | None = None
+    bounds: Any = None  # the lower and the upper bound of each leaf of x
 
     def tolerance(self, initial_norm: Array) -> Array:
         """For the gradient's norm; negative if there is none."""
@@ -58,7 +59,12 @@ class Limits(NamedTuple):
 
     def reopen(self, state: State) -> State:
         """Hold a state against these limits, which need not be those that ended it."""
-        final = Status.LINE_SEARCH_FAILED, Status.NOT_FINITE, Status.UNBOUNDED
+        final = (
+            Status.LINE_SEARCH_FAILED,
+            Status.NOT_FINITE,
+            Status.UNBOUNDED,
+            Status.INVALID_BOUNDS,
+        )
         closed = jnp.any(state.status == jnp.array(list(map(int, final)), jnp.int32))
         at_floor = state.status == int(Status.PRECISION_LIMIT)
         norm, confirming = state.gradient_norm, state.cursor.phase == CONFIRM

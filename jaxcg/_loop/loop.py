@@ -44,7 +44,7 @@ def advance(loop: Loop, state: State, iterations: Array | None = None) -> State:
         state, probes = prepare(loop, *carry)
         return judge(loop, *_plain_passes(loop, state, shortcut.horizon(loop, state, last))), probes
 
-    return jax.lax.while_loop(unfinished, run, (state, probing.blank(state)))[0]
+    return jax.lax.while_loop(unfinished, run, (state, probing.blank(loop, state)))[0]
 
 
 def _plain_passes(loop: Loop, state: State, horizon: shortcut.Horizon) -> tuple[State, Array]:

@@ -2,11 +2,12 @@
 
 import dataclasses
 
+import jax
 from jax import Array
 
 from jaxcg._arrays import vectors
-from jaxcg._arrays.layout import Layout
 from jaxcg._loop import history
+from jaxcg._loop.context import Loop
 from jaxcg._loop.result import Result
 from jaxcg._loop.state import Point, State
 from jaxcg._loop.status import Status
@@ -19,17 +20,23 @@ def current_point(state: State) -> Point:
     return Point(state.x, state.fun, gradient, state.aux)
 
 
-def result_at(point: Point, state: State, layout: Layout) -> Result:
+def result_at(point: Point, state: State, loop: Loop) -> Result:
+    layout, active = loop.objective.layout, None
+    if loop.box is not None:
+        sides = layout.unpack(loop.box.sides(point.x, point.gradient))
+        active = jax.tree.map(lambda leaf: leaf.astype("int32"), sides)
     x, jac = layout.unpack(point.x), layout.unpack_gradient(point.gradient)
     counts = state.nit, state.nfev, state.njev, state.nhev
-    return Result(x, point.fun, jac, point.aux, *counts, state.status, None, _at_minimum(state))
+    return Result(
+        x, point.fun, jac, point.aux, *counts, state.status, None, _at_minimum(state), active
+    )
 
 
 def _at_minimum(state: State) -> Array:
     return (state.status == int(Status.CONVERGED)) | state.verdict.at_minimum
 
 
-def final_result(state: State, layout: Layout) -> Result:
+def final_result(state: State, loop: Loop) -> Result:
     """At the minimum found, or else at the lowest iterate."""
     point = current_point(state)
     if state.best is not None:
@@ -38,7 +45,8 @@ def final_result(state: State, layout: Layout) -> Result:
         went_uphill = state.best.fun < state.fun - rounding
         went_uphill &= ~_at_minimum(state)
         point = vectors.select(went_uphill, state.best, point)
-    result = result_at(point, state, layout)
+    result = result_at(point, state, loop)
     if state.history is None:
         return result
-    return dataclasses.replace(result, history=history.finish(state.history, state.nit, layout))
+    path = history.finish(state.history, state.nit, loop.objective.layout)
+    return dataclasses.replace(result, history=path)

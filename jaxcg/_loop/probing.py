@@ -10,9 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._arrays import vectors
+from jaxcg._arrays.box import where, without
 from jaxcg._arrays.layout import widen
 from jaxcg._arrays.vectors import Vector, entrywise, once, select
-from jaxcg._loop import curvature
+from jaxcg._loop import bent_lines, curvature
+from jaxcg._loop.context import Loop, precision
 from jaxcg._loop.curvature import RESOLVED_SHARE
 from jaxcg._loop.state import State
 
@@ -64,6 +66,7 @@ class Probing(NamedTuple):
     strained: Array  # whether some probe had little room between rounding and leaving the parabola
     lowest_change: Array
     lowest_move: Vector
+    held: Vector | None  # the mask of unknowns that bounds hold, which are left out
 
 
 class _Reading(NamedTuple):
@@ -94,8 +97,9 @@ class _Reading(NamedTuple):
         return jnp.maximum(jnp.abs(self.sy - self.known), RESOLVED_SHARE * self.new_slope)
 
 
-def begin(state: State, eps: float) -> Probing:
+def begin(loop: Loop, state: State) -> Probing:
     """Before the first probe. It heads for zero, which is the way off most plateaus."""
+    eps, held = precision(loop, state), loop.held(state)
     x, share = tuple(map(widen, state.x)), _first_share(eps)
 
     def move(x: Array, size: Array) -> Array:
@@ -103,38 +107,30 @@ def begin(state: State, eps: float) -> Probing:
         return jnp.where(x > 0, -length, length)
 
     size = state.cursor.scaled(jnp.abs(state.fun))
-    by_x, tiny = eps * vectors.absolute_dot(x, state.gradient), jnp.finfo(size.dtype).tiny
+    by_x, tiny = eps * vectors.absolute_dot(x, state.origin_gradient), jnp.finfo(size.dtype).tiny
     # For a sum of squares this is the square of the rounding in the residuals.
     sy_of_rounding = by_x * (by_x / (size + by_x + tiny))
     least = _LEAST_ULPS * eps * size + _LEAST_ROUNDINGS * sy_of_rounding + tiny
     grain = (_BLUR * eps) ** 2 * size + sy_of_rounding + tiny
-    model = curvature.blank(entrywise(move, x, state.scales.sizes))
+    moves = entrywise(move, x, state.scales.sizes)
+    if loop.box is not None:
+        cramped = loop.box.blocking(vectors.add(x, 1, moves), moves)
+        moves = where(cramped, vectors.scale(-1, moves), moves)
+    model = curvature.blank(moves, held)
     zero, no, zeros = jnp.zeros_like(size), jnp.array(False), vectors.zeros_like(x)
-    rounding = eps * size + by_x
+    rounding, first = eps * size + by_x, model.next_probe(jnp.int32(0), held)
     return Probing(
-        model, jnp.int32(0), _untried(zero), rounding, least, grain, zero, no, no, zero, zeros
+        model, first, _untried(zero), rounding, least, grain, zero, no, no, zero, zeros, held
     )
 
 
-def blank(state: State) -> Probing:
+def blank(loop: Loop, state: State) -> Probing:
     """Of the right shapes, for a loop to carry until a confirmation begins."""
-    zero, no, zeros = (
-        jnp.zeros_like(state.cursor.step),
-        jnp.array(False),
-        vectors.zeros_like(state.direction),
-    )
+    zero, no = jnp.zeros_like(state.cursor.step), jnp.array(False)
+    zeros = vectors.zeros_like(state.direction)
+    model, held = curvature.blank(zeros, None), None if loop.box is None else zeros
     return Probing(
-        curvature.blank(zeros),
-        jnp.int32(0),
-        _untried(zero),
-        zero,
-        zero,
-        zero,
-        zero,
-        no,
-        no,
-        zero,
-        zeros,
+        model, jnp.int32(0), _untried(zero), zero, zero, zero, zero, no, no, zero, zeros, held
     )
 
 
@@ -155,14 +151,16 @@ class _Ruling(NamedTuple):
     tries: Tries
 
 
-def after_probe(probing: Probing, state: State, eps: float) -> tuple[Probing, Vector, Array]:
+def after_probe(loop: Loop, probing: Probing, state: State) -> tuple[Probing, Vector, Array]:
     """Learn from the point just evaluated. The next probe is a direction and a length."""
+    eps = precision(loop, state)
     read, length = _read(probing, state, eps), state.cursor.step
+    cut = None if loop.box is None else bent_lines.is_bent(loop.box, state)
     # Once the parabola has been left, shorter is better than clear.
     least = jnp.where(probing.tries.long < jnp.inf, probing.least, clear_change(probing))
     least = jnp.maximum(least, read.blur)
     nearby = length * _first_share(eps) < 1 + _MISFIT
-    ruling = _rule(probing, read, length, least, nearby)
+    ruling = _rule(probing, read, length, least, nearby, cut)
     aim = jnp.where(ruling.too_long, probing.least, least)
     tries, following, turn_round = _next_length(ruling, length, read.finite, read.new_sy / aim, eps)
     bracketed = (tries.long < _SAME_LENGTH * tries.short) & ~tries.flat
@@ -198,7 +196,7 @@ def _move_on(
     smooth = ruling.accepted & (read.sy - read.known >= 2 * NOISE * probing.rounding)
     return probing._replace(
         model=select(done, learned, probing.model),
-        done=probing.done + done.astype(jnp.int32),
+        done=probing.model.next_probe(probing.done + done.astype(jnp.int32), probing.held),
         tries=select(done, _untried(jnp.zeros_like(sy)), tries),
         rough=probing.rough | (done & ~smooth & (tries.rough | ~read.finite)),
         strained=probing.strained | ((tries.short > 0) & (tries.long < jnp.inf)),
@@ -221,17 +219,21 @@ def _note(probing: Probing, state: State, read: _Reading, ruling: _Ruling, eps: 
     )
 
 
-def _rule(probing: Probing, read: _Reading, length: Array, least: Array, nearby: Array) -> _Ruling:
-    """Whether a try measured a curvature, and if not, why."""
+def _rule(
+    probing: Probing, read: _Reading, length: Array, least: Array, nearby: Array, cut: Array | None
+) -> _Ruling:
+    """Whether a try measured a curvature, and if not, why. One `cut` by bounds has no length."""
     tries, clear = probing.tries, clear_change(probing)
     lower = read.change < -_MOST_NOISE * clear
     sloped = read.new_slope >= jnp.maximum(NOISE * least, jnp.abs(read.sy - read.known))
     curved = (read.new_sy >= least) & ((read.sy > read.known) | (read.change < -clear))
     pure = jnp.maximum(read.new_sy, read.new_slope) >= _NEW_SHARE * read.known
+    pure = pure if cut is None else pure | cut
     resolved = read.finite & (sloped | curved) & pure
 
     resolved = once(resolved)
     bend = jnp.sqrt(read.new_sy) / length
+    bend = bend if cut is None else jnp.where(cut, jnp.nan, bend)
     growth, shrinking = jnp.log(bend / tries.bend), jnp.log(tries.bend_at / length)
     sharper = resolved & (tries.bend > 0) & (growth * shrinking > _KINK_POWER * shrinking**2)
     sharper = once(sharper)
@@ -261,8 +263,11 @@ def _rule(probing: Probing, read: _Reading, length: Array, least: Array, nearby:
 
 def _read(probing: Probing, state: State, eps: float) -> _Reading:
     g, cursor = state.origin_gradient, state.cursor
-    s = vectors.subtract(tuple(map(widen, state.x)), tuple(map(widen, state.origin)))
-    y, change = vectors.subtract(state.gradient, g), cursor.scaled(state.fun - cursor.origin_fun)
+    s, y = (
+        bent_lines.displacement(state),
+        without(probing.held, vectors.subtract(state.gradient, g)),
+    )
+    change = cursor.scaled(state.fun - cursor.origin_fun)
     new, known = probing.model.new_part(s, y)
     slope = jnp.abs(vectors.dot(g, new))
     gross = probing.model.gross(s)

@@ -30,6 +30,8 @@ class Result:
         history: A `History` if one was asked for.
         at_minimum: Whether the solve succeeded, or confirmed a minimum at which rounding keeps
             the tolerance given out of reach. Only then has the result a derivative.
+        active: With `bounds`, integers shaped like `x`: -1 on the lower bound, +1 on the upper,
+            and else 0.
     """
 
     x: Any
@@ -43,6 +45,7 @@ class Result:
     status: Array
     history: History | None
     at_minimum: Any = None
+    active: Any = None
 
     @property
     def success(self) -> Array:
@@ -75,13 +78,18 @@ class Result:
             best = f"{converged.min():.8g}" if converged.size else "none converged"
             counts = "".join(f"\n  {s.name}: {n}" for s, n in self._tally().items())
             return f"Result: a batch of {values.size}{counts}\n  best fun: {best}"
-        leaves = [np.abs(np.asarray(leaf, complex)).ravel() for leaf in jax.tree.leaves(self.jac)]
+        sides = None if self.active is None else _joined(self.active).real
         products = f", nhev {self.nhev}" if self.nhev else ""
         lines = [
             f"Result: {Status(int(self.status)).name}",
             f"  fun: {float(self.fun):.8g}",
-            f"  max|jac|: {np.concatenate(leaves).max():.3g}",
+            f"  max|{'' if sides is None else 'projected '}jac|: {largest_gradient(self):.3g}",
             f"  x: {_summarise(self.x)}",
+            *(
+                []
+                if sides is None
+                else [f"  on a bound: {np.count_nonzero(sides)} of {sides.size}"]
+            ),
             f"  nit {self.nit}, nfev {self.nfev}, njev {self.njev}{products}",
         ]
         return "\n".join(lines if self.success else [*lines, f"  {self.message}"])
@@ -94,6 +102,18 @@ class Result:
     def _tally(self) -> dict[Status, int]:
         counts = collections.Counter(np.ravel(self.status).tolist())
         return {Status(status): count for status, count in sorted(counts.items())}
+
+
+def _joined(tree: Any) -> np.ndarray:
+    return np.concatenate([np.asarray(leaf, complex).ravel() for leaf in jax.tree.leaves(tree)])
+
+
+def largest_gradient(result: Result) -> float:
+    """Of one solve's gradient, less the entries that press on a bound."""
+    gradient = _joined(result.jac)
+    if result.active is not None:
+        gradient[_joined(result.active).real * np.sign(gradient.real) < 0] = 0
+    return float(np.abs(gradient).max())
 
 
 def _summarise(x: Any) -> str:

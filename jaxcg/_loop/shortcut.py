@@ -11,11 +11,10 @@ from jax import Array
 from jaxcg._arrays.vectors import once, select
 from jaxcg._loop import progress, trial_points
 from jaxcg._loop.confirming import next_crawl_check, seems_settled
-from jaxcg._loop.context import Loop, current_line
+from jaxcg._loop.context import Loop, current_line, current_trial
 from jaxcg._loop.limits import PER_ITERATION
 from jaxcg._loop.state import SEARCH, TURN, State
 from jaxcg._loop.status import Status
-from jaxcg._methods.searches.base import Trial
 
 
 class Horizon(NamedTuple):
@@ -45,7 +44,7 @@ def take(loop: Loop, state: State, largest: Array, horizon: Horizon) -> tuple[St
     if loop.observer is not None or state.history is not None or state.best is not None:
         return state, jnp.array(False)
     cursor, line, limits = state.cursor, current_line(loop, state), loop.limits
-    trial = Trial(cursor.step, cursor.scaled(state.fun - cursor.origin_fun), cursor.slope)
+    trial = current_trial(state)
     usual = horizon.open & (cursor.phase == SEARCH) & (state.fun >= horizon.lowest_fun)
     usual &= (state.gradient_norm > horizon.tolerance) & trial_points.in_range(
         largest, state.gradient

@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     RUNNING = 7
     SMALL_CHANGE = 8
     MAX_EVALUATIONS = 9
+    INVALID_BOUNDS = 10
 
 
 _USE_FLOAT64 = "use float64: jax.config.update('jax_enable_x64', True)"
@@ -49,6 +50,9 @@ _MESSAGES = {
     Status.MAX_EVALUATIONS: (
         "Too few of `maxfev` evaluations are left to go on. Raise `maxfev`, or try another "
         "`method`."
+    ),
+    Status.INVALID_BOUNDS: (
+        "`bounds` leaves no room, or holds NaN, so nothing was solved. Make lower ≤ upper."
     ),
 }
 _TOLERANCE_OUT_OF_REACH = (

@@ -97,7 +97,7 @@ def take(tree: Any, index: Any) -> Any:
 
 def best_index(runs: Result) -> Array:
     """The lowest run of the first kind there is: at a minimum, bounded, finite, any."""
-    finite = runs.status != int(Status.NOT_FINITE)
+    finite = (runs.status != int(Status.NOT_FINITE)) & (runs.status != int(Status.INVALID_BOUNDS))
     eligible = jnp.ones_like(finite)
     for kind in (finite, finite & (runs.status != int(Status.UNBOUNDED)), runs.at_minimum):
         eligible = jnp.where(jnp.any(kind), kind, eligible)

@@ -54,7 +54,7 @@ def solve_in_turn(
     def solve(start: Array) -> Result:
         own = operands_of(start, operands, per_start)
         loop, x = bind(program, settings, own, limits, take(x0s, start))
-        result = final_result(advance(loop, settings.blank(loop, x)), program.layout)
+        result = final_result(advance(loop, settings.blank(loop, x)), loop)
         if report is not None:
             report(start, start + 1)
         return result
@@ -82,6 +82,8 @@ def solve_all(
             program, settings, operands_of(index, operands, per_start), limits, take(x0s, index)
         )
 
+    shared = lane(jnp.int32(0))[0]  # for what is the same in every lane
+
     def begin(start: Array) -> State:
         state = settings.blank(*lane(start))
         return state._replace(status=jnp.where(start < count, state.status, int(Status.STOPPED)))
@@ -97,7 +99,7 @@ def solve_all(
         return each(lane_pass, starts, states), probes
 
     def finish(state: State) -> Result:
-        return final_result(state, program.layout)
+        return final_result(state, shared)
 
     def refill(ended: Array, start: Array, state: State) -> State:
         # A solve begins with a restart, which forgets the direction's memory by itself.
@@ -124,5 +126,5 @@ def solve_all(
     shapes = jax.eval_shape(lambda: finish(begin(starts[0])))
     empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
     states = jax.vmap(begin)(starts)
-    carry = _Carry(states, jax.vmap(probing.blank)(states), starts, jnp.int32(lanes), empty)
+    carry = _Carry(states, each(probing.blank, starts, states), starts, jnp.int32(lanes), empty)
     return jax.lax.while_loop(lambda c: c.handed_out < count + lanes, work, carry).finished

@@ -196,6 +196,7 @@ def _in_one_program(
     count, settings, per_start = len(jax.tree.leaves(x0s)[0]), plan.settings, plan.per_start
     if mesh is not None:
         operands, x0s = _placed(mesh, jax.P(), (operands, x0s))
+        limits = limits._replace(bounds=_placed(mesh, jax.P(), limits.bounds))
     share = count if mesh is None else math.ceil(count / mesh.size)
     local = share * (1 if mesh is None else len(mesh.local_devices))
     report = observers.count_finished(local, share) if settings.progress else None
@@ -203,7 +204,9 @@ def _in_one_program(
     solve = _solver(program, plan, report, *inputs)
     finished = solve(*inputs) if mesh is None else _over_mesh(mesh, solve, per_start, *inputs)
 
-    attach = functools.partial(implicit.attach, program, settings.derivative)
+    def attach(operands: Operands, result: Result) -> Result:
+        return implicit.attach(program, settings.derivative, operands, limits.bounds, result)
+
     runs = jax.vmap(attach, (tuple(0 if mine else None for mine in per_start), 0))(
         operands, finished
     )

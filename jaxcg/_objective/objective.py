@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._arrays.box import reduced, where
 from jaxcg._arrays.layout import Layout, widen
 from jaxcg._arrays.vectors import LinearMap, Vector
 from jaxcg._objective.outputs import Evaluation
@@ -126,3 +128,30 @@ class TracedObjective:
         output, pullback = jax.vjp(function, point)
         _, pushforward = jax.vjp(pullback, output)
         return lambda tangent: pushforward((tangent,))[0]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PinnedObjective(TracedObjective):
+    """The objective of the free unknowns, for derivatives. Its last operands are the bounds.
+
+    Any other unknown is read from its bound, and has the identity for its Hessian.
+    """
+
+    sides: Vector
+
+    def pin(self, x: Vector) -> Vector:
+        bounds = self.operands[-2 * len(x) :]
+        parts = zip(self.sides, bounds[: len(x)], bounds[len(x) :], x, strict=True)
+        return tuple(jnp.where(s < 0, low, jnp.where(s > 0, high, a)) for s, low, high, a in parts)
+
+    @property
+    def preconditioner(self) -> LinearMap | None:
+        apply = super().preconditioner
+        return None if apply is None else reduced(self.sides, apply)
+
+    def outputs(self, x: Vector) -> Evaluation:
+        return super().outputs(self.pin(x))
+
+    def evaluate(self, x: Vector) -> Evaluation:
+        found = super().evaluate(self.pin(x))
+        return found._replace(gradient=where(self.sides, tuple(map(widen, x)), found.gradient))

@@ -164,4 +164,4 @@ def _advance(
 ) -> tuple[State, Result]:
     loop = problem.loop(token, limits, state.x[0])
     state = advance(loop, state, jnp.int32(iterations))
-    return state, final_result(state, loop.objective.layout)
+    return state, final_result(state, loop)

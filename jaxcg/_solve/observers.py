@@ -76,10 +76,17 @@ def show_progress(bar: Bar, result: Result, stepped: Array, stopped: Array) -> N
             bar.show(nit, finished, **{"f": fun, "max|g|": norm})
 
     def report() -> None:
-        norm = vectors.max_norm(tuple(jax.tree.leaves(result.jac)))
+        gradient = result.jac
+        if result.active is not None:
+            gradient = jax.tree.map(_unless_held, gradient, result.active)
+        norm = vectors.max_norm(tuple(jax.tree.leaves(gradient)))
         jax.debug.callback(on_host, due, result.nit, finished, result.fun, norm)
 
     jax.lax.cond(due, report, lambda: None)
+
+
+def _unless_held(gradient: Array, side: Array) -> Array:
+    return jnp.where(side.astype(gradient.dtype) * gradient < 0, 0, gradient)
 
 
 def count_finished(total: int, share: int) -> Callable[[Array, Array], None]:

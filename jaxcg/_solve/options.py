@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from chex import ArrayTree
 
 from jaxcg._arrays import vectors
+from jaxcg._arrays.box import VectorBox
 from jaxcg._arrays.vectors import Vector
 from jaxcg._checks import check_count, check_function, check_range
 from jaxcg._derivatives.linear_solve import Implicit
 from jaxcg._loop import history as histories
 from jaxcg._loop.context import Loop
-from jaxcg._loop.initial import blank_state
+from jaxcg._loop.initial import starting_state
 from jaxcg._loop.limits import MOST_ITERATIONS, Limits
 from jaxcg._loop.state import State
 from jaxcg._methods import auto, factories
@@ -23,6 +24,7 @@ from jaxcg._objective.objective import Objective
 from jaxcg._objective.program import Operands, Program
 from jaxcg._objective.tracing import Functions, trace
 from jaxcg._solve import observers
+from jaxcg._solve.bounds import sides_of
 from jaxcg._solve.inputs import clean_arguments
 from jaxcg._solve.own_rules import as_of_now
 
@@ -52,11 +54,12 @@ class Settings:
         observer = observers.observer(self.callback, self.progress)
         scaled = method.rescale and objective.preconditioner is None
         parts = method.direction, method.line_search
-        return Loop(objective, *parts, limits, self.euclidean, observer, scaled=scaled)
+        box = limits.bounds and VectorBox.of(objective.layout, limits.bounds)
+        return Loop(objective, *parts, limits, self.euclidean, observer, scaled=scaled, box=box)
 
     def blank(self, loop: Loop, x: Vector) -> State:
         """A state whose next pass evaluates `x`."""
-        state = blank_state(loop.direction, loop.search, x, loop.objective.shapes)
+        state = starting_state(loop, x, loop.objective.shapes)
         if not self.history_rows:
             return state
         row = histories.entry(state, self.iterates)
@@ -73,6 +76,7 @@ class Setup(NamedTuple):
     maxiter: Any
     ftol: Any = None
     maxfev: Any = None
+    bounds: Any = None
 
     def current_settings(self) -> Settings:
         return dataclasses.replace(self.settings, method=as_of_now(self.settings.method))
@@ -82,6 +86,7 @@ class Setup(NamedTuple):
 
     def limits(self, x: ArrayTree) -> Limits:
         limits = Limits(self.gtol, self.grtol, self.maxiter, self.ftol, self.maxfev)
+        limits = limits._replace(bounds=sides_of(self.bounds, x))
         if self.gtol is None and (isinstance(self.grtol, jax.core.Tracer) or self.grtol > 0):
             return limits._replace(gtol=0.0, gtol_at_floor=_usual_gtol(x))
         return limits
@@ -91,6 +96,7 @@ def set_up(
     fun: Any,
     *,
     method: Any = factories.AUTO,
+    bounds: Any = None,
     gtol: Any = None,
     grtol: Any = 0.0,
     norm: Any = math.inf,
@@ -140,6 +146,7 @@ def set_up(
         maxiter,
         None if ftol is None else _tolerance("ftol", ftol),
         None if maxfev is None else _count("maxfev", maxfev, 1),
+        bounds,
     )
 
 

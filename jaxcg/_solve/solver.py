@@ -33,6 +33,7 @@ def minimize(
     args: Any = (),
     *,
     method: str | Method = "auto",
+    bounds: Any = None,
     gtol: float | None = None,
     grtol: float = 0.0,
     norm: float = math.inf,
@@ -56,6 +57,8 @@ def minimize(
         x0: The start: an array or any pytree of arrays, real or complex.
         args: Further arguments, any pytrees. Anything but a tuple is one argument.
         method: A name such as "dai-liao", or what a factory such as `dai_liao()` returns.
+        bounds: A `Box`, SciPy's `Bounds`, or a list of (min, max). `fun` is never evaluated
+            outside them, and g below is then the projected gradient.
         gtol: Converged when |g| ≤ max(gtol, grtol·|g at x0|). With neither, the solve goes on to
             a minimum and confirms it, whatever the units of f and of the unknowns.
         grtol: See `gtol`.
@@ -84,6 +87,7 @@ def minimize(
     setup = set_up(
         fun,
         method=method,
+        bounds=bounds,
         gtol=gtol,
         grtol=grtol,
         norm=norm,
@@ -164,7 +168,7 @@ def bind(
     memory: Any = None,
 ) -> tuple[Loop, Vector]:
     """The loop for this problem, and `x` as a vector. No derivative passes through either."""
-    operands, x = jax.lax.stop_gradient((operands, x))
+    operands, limits, x = jax.lax.stop_gradient((operands, limits, x))
     vector = program.layout.pack(x)
     return settings.loop(TracedObjective(program, operands), limits, vector, memory), vector
 
@@ -174,15 +178,16 @@ def _minimize(
 ) -> Result:
     loop, x = bind(program, settings, operands, limits, x0)
     state = advance(loop, settings.blank(loop, x))
-    result = final_result(state, program.layout)
-    return implicit.attach(program, settings.derivative, operands, result)
+    result = final_result(state, loop)
+    return implicit.attach(program, settings.derivative, operands, limits.bounds, result)
 
 
 def _blank(
     program: Program, settings: Settings, operands: Operands, limits: Limits, x0: ArrayTree
 ) -> State:
     loop, x = bind(program, settings, operands, limits, x0)
-    return settings.blank(loop, x)._replace(x=program.layout.unpack(x))
+    state = settings.blank(loop, x)
+    return state._replace(x=program.layout.unpack(state.x))
 
 
 def _advance(
@@ -205,9 +210,9 @@ def _advance(
 def _result(
     program: Program, settings: Settings, operands: Operands, limits: Limits, state: State
 ) -> Result:
-    state = jax.lax.stop_gradient(state)
-    result = final_result(state._replace(x=program.layout.pack(state.x)), program.layout)
-    return implicit.attach(program, settings.derivative, operands, result)
+    loop, x = bind(program, settings, operands, limits, state.x, state.memory)
+    result = final_result(jax.lax.stop_gradient(state)._replace(x=x), loop)
+    return implicit.attach(program, settings.derivative, operands, limits.bounds, result)
 
 
 def _check_match(state: State, expected: State) -> None:

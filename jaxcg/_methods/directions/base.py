@@ -21,6 +21,7 @@ class Move(NamedTuple):
     slope_before: Array
     slope_after: Array
     noise: Array  # a change in f below this may be rounding
+    bent: Array | None = None  # whether bounds turned it from the direction that was proposed
 
     @property
     def dy(self) -> Array:
@@ -42,7 +43,8 @@ class Site(NamedTuple):
 
     gradient: Vector
     restart: Array  # if so, the move and the memory may hold anything, NaN included
-    # Whether `gradient` is the one at the move's end. Between minibatches it is not.
+    # Whether `gradient` is the one at the move's end. Between minibatches, or once projected
+    # on bounds, it is not.
     same_loss: bool = True
     preconditioner: LinearMap | None = None
     # False while a preconditioner that comes and goes is the identity.
@@ -50,6 +52,7 @@ class Site(NamedTuple):
     minibatch: Array | bool = False  # whether the loss has changed since the move
     hessian: Callable[[], LinearMap] | None = None
     retry: Array | bool = False  # a search has just failed, so only -g will do
+    on_bounds: Vector | None = None  # a mask
 
     @property
     def has_preconditioner(self) -> Array | bool:

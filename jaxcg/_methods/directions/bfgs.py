@@ -10,6 +10,7 @@ from jaxcg._arrays import vectors
 from jaxcg._arrays.dense import check_matrix_fits
 from jaxcg._arrays.vectors import Vector, matmul
 from jaxcg._methods.directions.base import Direction, Move, Proposal, Site
+from jaxcg._methods.directions.factor import broyden_update, decoupled
 
 
 class BFGSMemory(NamedTuple):
@@ -51,8 +52,14 @@ class BFGS(Direction):
         along = jnp.sqrt(move.step / move.dy) / jnp.sqrt(-move.slope_before)
         column = memory.heading * along - zy * (root / move.dy)
         updated = root * memory.factor + column[:, None] * d[None, :]
+        if move.bent is not None:  # `heading` no longer gives the step, and DFP does without
+            tau = jnp.where(memory.informed, 1, 1 / scaling)
+            dfp = broyden_update(memory.factor, move.step * d, zy, move.sy, 0 * zy, tau)
+            updated = jnp.where(move.bent, dfp, updated)
         identity = jnp.eye(d.size, dtype=d.dtype)
         factor = jnp.where(usable, updated, jnp.where(site.restart, identity, memory.factor))
+        if site.on_bounds is not None:
+            factor = decoupled(factor, vectors.ravel(site.on_bounds) != 0)
 
         zg = matmul(factor, vectors.ravel(site.gradient))
         squared = jnp.sum(zg * zg)

@@ -22,6 +22,10 @@ class Line(NamedTuple):
     iteration: Array  # from 1
     natural: Array  # whether α = 1 is the direction's own estimate of the step
     eps: float  # the relative precision of f
+    # Within bounds, of the trial at hand: whether the box has cut it short, and how much of the
+    # decrease that `slope` promises is left.
+    bent: Array | None = None
+    share: Array | None = None
 
 
 class Trial(NamedTuple):
@@ -87,7 +91,8 @@ def sufficient_decrease(
     """The Armijo condition, with `allowance` added to its right-hand side."""
     # The formula as usually written, f ≤ f₀ + δαs, loses a decrease below half an ulp.
     half_ulp = 0.25 * line.eps * line.size
-    by_value = trial.change <= slope_rtol * trial.step * line.slope + allowance + half_ulp
+    slope = line.slope if line.share is None else line.share * line.slope
+    by_value = trial.change <= slope_rtol * trial.step * slope + allowance + half_ulp
     if not rounding_slack:
         return by_value
     # On a parabola this says the same, and slopes stay accurate long after values blur.

@@ -68,6 +68,8 @@ class Wolfe(LineSearch):
     def accepts(self, state: WolfeState, line: Line, trial: Trial, count: Array) -> Array:
         settle = ~state.upper.finite & (count >= _TRIALS_AT_A_WALL)
         good = self._flat_enough(line, trial) & (state.refined | self._accurate(line, trial))
+        if line.bent is not None:  # the minimum may be at a corner, where no slope is small
+            good |= line.bent & (trial.slope >= self.curv_rtol * line.slope)
         return trial.finite & self._low_enough(line, trial) & (good | settle)
 
     def retry(

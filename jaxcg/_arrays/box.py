@@ -1,0 +1,92 @@
+"""Bounds on the solver's vectors."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._arrays import vectors
+from jaxcg._arrays.layout import Layout, widen
+from jaxcg._arrays.vectors import LinearMap, Vector, entrywise
+
+
+class VectorBox(NamedTuple):
+    """Bounds in the shapes and dtypes of x. A mask is a vector of ones and zeros."""
+
+    lower: Vector
+    upper: Vector
+
+    @classmethod
+    def of(cls, layout: Layout, sides: Any) -> "VectorBox":
+        """From two lists of arrays, each of which broadcasts to its leaf."""
+        return cls(*(layout.pack(list(map(jnp.broadcast_to, s, layout.shapes))) for s in sides))
+
+    @property
+    def is_empty(self) -> Array:
+        def wrong(lower: Array, upper: Array) -> Array:
+            return ~((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+
+        return any_of(self._mask(wrong))
+
+    def clip(self, x: Vector) -> Vector:
+        def clipped(lower: Array, upper: Array, x: Array) -> Array:
+            return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+
+        return entrywise(clipped, self.lower, self.upper, x)
+
+    def touching(self, x: Vector) -> Vector:
+        """The mask of unknowns on a bound, or beyond it."""
+        return self._mask(lambda lower, upper, x: (x <= lower) | (x >= upper), x)
+
+    def blocking(self, x: Vector, d: Vector) -> Vector:
+        """The mask of unknowns that cannot move from x along d."""
+
+        def blocks(lower: Array, upper: Array, x: Array, d: Array) -> Array:
+            return ((x <= lower) & (d < 0)) | ((x >= upper) & (d > 0)) | (lower == upper)
+
+        return self._mask(blocks, x, d)
+
+    def holding(self, x: Vector, gradient: Vector) -> Vector:
+        """The mask of unknowns that the gradient presses against a bound."""
+        return self.blocking(x, tuple(-block for block in gradient))
+
+    def project(self, x: Vector, gradient: Vector) -> Vector:
+        return without(self.holding(x, gradient), gradient)
+
+    def sides(self, x: Vector, gradient: Vector) -> Vector:
+        """-1 on the lower bound and +1 on the upper. On both, the gradient decides."""
+
+        def side(lower: Array, upper: Array, x: Array, g: Array) -> Array:
+            high = (x >= upper) & ((x > lower) | (g < 0))
+            return jnp.where(high, 1, jnp.where(x <= lower, -1, jnp.zeros_like(x)))
+
+        return entrywise(side, self.lower, self.upper, x, gradient)
+
+    def _mask(self, test: Callable[..., Array], *others: Vector) -> Vector:
+        def mask(*blocks: Array) -> Array:
+            return test(*blocks).astype(blocks[0].dtype)
+
+        wide = jax.tree.map(widen, (self.lower, self.upper, *others))
+        return entrywise(mask, *wide)
+
+
+def any_of(mask: Vector) -> Array:
+    return vectors.max_norm(mask) > 0
+
+
+def where(mask: Vector, chosen: Vector, other: Vector) -> Vector:
+    return entrywise(lambda a, b, m: jnp.where(m != 0, a, b), chosen, other, mask)
+
+
+def without(mask: Vector | None, vector: Vector) -> Vector:
+    """The vector with zeros where the mask is set."""
+    if mask is None:
+        return vector
+    return entrywise(lambda v, m: jnp.where(m != 0, 0, v), vector, mask)
+
+
+def reduced(mask: Vector, apply: LinearMap) -> LinearMap:
+    """A symmetric map on the unknowns outside the mask, and the identity on the rest."""
+    return lambda v: where(mask, v, apply(without(mask, v)))

@@ -1,0 +1,155 @@
+"""Bounds as people write them, made into one array for each side of each leaf."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import ArrayTree
+
+_SHOW_BOX = "Pass bounds=jaxcg.Box(lower, upper), or SciPy's list of (min, max) by unknown."
+
+
+class Box(NamedTuple):
+    """Bounds on the unknowns, lower ≤ x ≤ upper: a pytree, to pass as `bounds=`.
+
+    Attributes:
+        lower: None, a number, an array that broadcasts, or a pytree prefix of `x0` that holds
+            any of those.
+        upper: Likewise. Where the two are equal, the unknown is fixed.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> fun = lambda x: jnp.sum((x - jnp.array([-1, 2])) ** 2)
+        >>> result = jaxcg.minimize(fun, [1, 1], bounds=jaxcg.Box(lower=0))
+        >>> print(result.x.round(4), result.active)
+        [0. 2.] [-1  0]
+    """
+
+    lower: Any = None
+    upper: Any = None
+
+
+def sides_of(bounds: Any, x: ArrayTree) -> tuple[list[Any], list[Any]] | None:
+    """The lower and the upper bound of each leaf of `x`, checked as far as they are known."""
+    if bounds is None:
+        return None
+    box = bounds if isinstance(bounds, Box) else _from_scipy(bounds, x)
+    lower = _by_leaf("bounds.lower", box.lower, -math.inf, x)
+    upper = _by_leaf("bounds.upper", box.upper, math.inf, x)
+    for (path, _), low, high in zip(jax.tree.leaves_with_path(x), lower, upper, strict=True):
+        _check_order(jax.tree_util.keystr(path), low, high)
+    return lower, upper
+
+
+def _from_scipy(bounds: Any, x: ArrayTree) -> Box:
+    leaves, structure = jax.tree.flatten(x)
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        sides = [list(np.ravel(side)) for side in (bounds.lb, bounds.ub)]
+    else:
+        sides = [list(side) for side in zip(*_pairs(bounds), strict=True)]
+    ends = np.cumsum([0, *(leaf.size for leaf in leaves)])
+    if any(len(side) not in (1, ends[-1]) for side in sides):
+        raise ValueError(f"`bounds` is for {len(sides[0])} unknowns, not {ends[-1]}. {_SHOW_BOX}")
+
+    def like_x(side: list[Any], missing: float) -> Any:
+        if len(side) == 1:
+            return _array(side, missing).reshape(())
+        flat, spans = _array(side, missing), zip(leaves, ends, ends[1:], strict=False)
+        return structure.unflatten(flat[a:b].reshape(leaf.shape) for leaf, a, b in spans)
+
+    return Box(*map(like_x, sides, (-math.inf, math.inf)))
+
+
+def _pairs(bounds: Any) -> list[Any]:
+    try:
+        pairs = [tuple(pair) for pair in bounds]
+    except TypeError:
+        pairs = []
+    if not pairs or any(len(pair) != 2 for pair in pairs) or _may_be_sides(bounds):
+        raise TypeError(f"`bounds` is not clearly a list of (min, max) pairs. {_SHOW_BOX}")
+    return [[end.reshape(()) if hasattr(end, "reshape") else end for end in pair] for pair in pairs]
+
+
+def _may_be_sides(bounds: Any) -> bool:
+    """For two unknowns, a bare (lower, upper) could be read as two pairs."""
+    if not isinstance(bounds, list | tuple) or len(bounds) != 2:
+        return False
+    return not all(isinstance(pair, (tuple, type(bounds))) for pair in bounds)
+
+
+def _array(side: Any, missing: float) -> Any:
+    filled = jax.tree.map(lambda end: missing if end is None else end, side, is_leaf=_is_none)
+    if isinstance(filled, jax.Array):
+        return filled
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(filled))
+    return jnp.asarray(filled) if traced else np.asarray(filled)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _by_leaf(name: str, side: Any, missing: float, x: Any, path: str = "") -> list[Any]:
+    """Follow `side` down the tree of `x` for as far as it goes."""
+    if x is None:
+        return []
+    if jax.tree_util.all_leaves([x]):
+        return [_for_leaf(name, side, missing, x, path)]
+    children, structure = jax.tree.flatten_with_path(x, is_leaf=lambda node: node is not x)
+    if side is None or isinstance(side, numbers.Number) or hasattr(side, "shape"):
+        parts = [side] * len(children)
+    else:
+        parts, given = jax.tree.flatten(side, is_leaf=lambda node: node is not side)
+        sequences = {type(side), type(x)} <= {list, tuple} and len(parts) == len(children)
+        if given != structure and not sequences:
+            raise ValueError(
+                f"`{name}{path}` is {given} where `x0{path}` is {structure}. Give it the same "
+                "keys, with None for no bound, or one number for them all."
+            )
+    return [
+        leaf
+        for part, (key, child) in zip(parts, children, strict=True)
+        for leaf in _by_leaf(name, part, missing, child, path + jax.tree_util.keystr(key))
+    ]
+
+
+def _for_leaf(name: str, side: Any, missing: float, leaf: Any, path: str) -> Any:
+    if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
+        raise TypeError(
+            f"`x0{path}` is complex, so `bounds` has no meaning for it. Make its real and "
+            "imaginary parts separate unknowns."
+        )
+    try:
+        array = _array(side, missing)
+        real = any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating))
+        fits = real and np.broadcast_shapes(array.shape, leaf.shape) == leaf.shape
+    except (TypeError, ValueError):
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"`{name}{path}` does not fit `x0{path}`. Pass None, a real number, or an array that "
+            f"broadcasts to {leaf.shape}."
+        )
+    if isinstance(array, jax.core.Tracer):
+        return jnp.asarray(array, leaf.dtype)
+    with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
+        return array.astype(leaf.dtype)
+
+
+def _check_order(path: str, lower: Any, upper: Any) -> None:
+    low, high = (
+        np.asarray(missing if isinstance(side, jax.core.Tracer) else side, float)
+        for side, missing in ((lower, -math.inf), (upper, math.inf))
+    )
+    if np.isnan(low).any() or np.isnan(high).any():
+        raise ValueError(f"`bounds` holds NaN for `x0{path}`. For no bound, pass None or ±inf.")
+    low, high = np.broadcast_arrays(low, high)
+    if (empty := (low > high) | (low == math.inf) | (high == -math.inf)).any():
+        first = np.unravel_index(np.argmax(empty), empty.shape)
+        raise ValueError(
+            f"`bounds` leaves no room for `x0{path}`: lower is {low[first]:g} and upper is "
+            f"{high[first]:g}{f' at {list(map(int, first))}' if first else ''}. Make lower ≤ upper."
+        )
