@@ -20,6 +20,7 @@ from jaxcg._methods.factories import (
     modified_prp,
     newton_spectral,
     spectral,
+    ssbroyden,
 )
 from jaxcg._methods.searches.backtracking import backtracking
 from jaxcg._methods.searches.wolfe import improved_wolfe, strong_wolfe, weak_wolfe
@@ -32,6 +33,7 @@ from jaxcg._saved.restore import restore
 from jaxcg._scipy.method import as_scipy
 from jaxcg._solve.bounds import Box
 from jaxcg._solve.solver import Solver, minimize
+from jaxcg._solve.uncertainty import Uncertainty, uncertainty
 
 __version__ = "0.2.0"
 
@@ -48,6 +50,7 @@ __all__ = [
     "Solver",
     "State",
     "Status",
+    "Uncertainty",
     "as_optax",
     "as_scipy",
     "backtracking",
@@ -67,8 +70,10 @@ __all__ = [
     "restore",
     "scale_by_cg",
     "spectral",
+    "ssbroyden",
     "starts_in_box",
     "strong_wolfe",
+    "uncertainty",
     "weak_wolfe",
 ]
 

@@ -26,6 +26,13 @@ def check_range(name: str, value: Any, low: float, high: float, ends: str = "[]"
     return number
 
 
+def check_traced(name: str, value: Any, low: float, high: float, ends: str = "[]") -> Any:
+    """`check_range` for an option that may be traced, and then cannot be checked."""
+    if isinstance(value, jax.core.Tracer):
+        return jax.lax.stop_gradient(value)
+    return check_range(name, value, low, high, ends)
+
+
 def check_count(name: str, value: Any, least: int) -> int:
     """`value` as an int, if it is a whole number. A float such as 1e4 will do."""
     scalar = value.item() if getattr(value, "shape", None) == () else value

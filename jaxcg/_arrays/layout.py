@@ -57,11 +57,11 @@ class Layout:
             for group in self.groups
         )
 
-    def unpack(self, vector: Vector) -> ArrayTree:
-        """The pytree, in the dtypes that the user gave."""
+    def unpack(self, vector: Vector, cast: bool = True) -> ArrayTree:
+        """The pytree, by default in the dtypes that the user gave."""
         leaves: dict[int, Array] = {}
         for group, block in zip(self.groups, vector, strict=True):
-            block = block.astype(self.dtypes[group[0]])
+            block = block.astype(self.dtypes[group[0]]) if cast else block
             if len(group) == 1:
                 leaves[group[0]] = block
                 continue

@@ -111,11 +111,6 @@ def select(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
 
 
-def update_if(condition: Array, update: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    """`update(tree)` or `tree`. A loop of at most one turn works in place, where `cond` copies."""
-    return jax.lax.fori_loop(0, condition.astype(jnp.int32), lambda _, old: update(old), tree)
-
-
 def once(values: Tree) -> Tree:
     """The same flags, computed once however many kernels read them.
 

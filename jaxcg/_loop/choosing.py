@@ -3,11 +3,10 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._arrays import vectors
+from jaxcg._arrays import control, vectors
 from jaxcg._arrays.box import reduced
 from jaxcg._arrays.vectors import Vector, select
 from jaxcg._loop import bent_lines, progress, trial_points
@@ -146,6 +145,7 @@ def _site(loop: Loop, state: State) -> Site:
         hessian,
         failed,
         None if loop.box is None else loop.box.touching(state.x),
+        state.verdict.warm,
     )
 
 
@@ -192,7 +192,7 @@ def _start_search(loop: Loop, state: State, guess: Array, last_change: Array) ->
     if isinstance(wanted, bool):
         search, step, probes = start(probe if wanted else None)
     else:
-        search, step, probes = jax.lax.cond(wanted, lambda: start(probe), lambda: start(None))
+        search, step, probes = control.cond(wanted, lambda: start(probe), lambda: start(None))
         probes = probes.astype(state.nfev.dtype)
     return state._replace(
         search=search,

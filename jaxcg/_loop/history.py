@@ -47,7 +47,8 @@ def finish(history: History, nit: Array, layout: Layout) -> History:
     used = jnp.arange(len(history.fun), dtype=nit.dtype) <= nit
 
     def mark(rows: Array) -> Array:
-        unused = jnp.nan if jnp.issubdtype(rows.dtype, jnp.inexact) else -1
+        floating = jnp.issubdtype(rows.dtype, jnp.inexact)
+        unused = jnp.nan if floating and not jax.debug_nans.value else -1
         return jnp.where(used.reshape(-1, *[1] * (rows.ndim - 1)), rows, unused)
 
     history = jax.tree.map(mark, history)

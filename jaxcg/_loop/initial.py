@@ -9,7 +9,7 @@ from jaxcg._arrays.layout import widen
 from jaxcg._arrays.vectors import Vector
 from jaxcg._loop import progress, scales
 from jaxcg._loop.context import Loop
-from jaxcg._loop.state import FORMAT, START, Cursor, Point, State, Verdict
+from jaxcg._loop.state import FORMAT, START, STARTED, Cursor, Point, State, Verdict
 from jaxcg._loop.status import Status
 from jaxcg._methods.directions.base import Direction
 from jaxcg._methods.searches.base import LineSearch
@@ -25,6 +25,19 @@ def starting_state(loop: Loop, x: Vector, shapes: Evaluation) -> State:
     state = blank_state(loop.direction, loop.search, x, shapes)
     failed = state._replace(status=jnp.int32(int(Status.INVALID_BOUNDS)), fun=state.fun + jnp.nan)
     return vectors.select(empty, failed, state)
+
+
+def restarted(loop: Loop, state: State) -> State:
+    """A new solve from the current point, with all that was learned of the curvature."""
+    fresh, phase = starting_state(loop, state.x, loop.objective.shapes), state.cursor.phase
+    learned = state.verdict.warm | ((phase != START) & (phase != STARTED))
+    return fresh._replace(
+        memory=state.memory,
+        history=state.history,
+        scales=state.scales,
+        cursor=fresh.cursor._replace(scale=state.cursor.scale, unscale=state.cursor.unscale),
+        verdict=fresh.verdict._replace(warm=learned),
+    )
 
 
 def blank_state(direction: Direction, search: LineSearch, x: Vector, shapes: Evaluation) -> State:
@@ -77,4 +90,4 @@ def blank_state(direction: Direction, search: LineSearch, x: Vector, shapes: Eva
 def no_verdict(fun: Array) -> Verdict:
     no, far = jnp.zeros_like(fun, bool), jnp.full_like(fun, jnp.inf)
     count = jnp.zeros_like(fun, jnp.int32)
-    return Verdict(no, count + int(Status.RUNNING), no, far, far, count)
+    return Verdict(no, count + int(Status.RUNNING), no, far, far, count, no)

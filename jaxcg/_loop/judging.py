@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxcg._arrays import vectors
 from jaxcg._arrays.box import any_of, without
-from jaxcg._arrays.vectors import once, select
+from jaxcg._arrays.vectors import Vector, once, select
 from jaxcg._loop import history, progress, trial_points
 from jaxcg._loop.confirming import next_crawl_check, seems_settled
 from jaxcg._loop.context import Loop, current_line, current_trial
@@ -15,6 +15,7 @@ from jaxcg._loop.outcome import current_point, result_at
 from jaxcg._loop.state import CONFIRM, PROBE, PROBED, RETREAT, SEARCH, START, STARTED, TURN, State
 from jaxcg._loop.status import Status
 from jaxcg._methods.searches.base import Line, Trial
+from jaxcg._objective.outputs import Evaluation
 
 _RUNNING = int(Status.RUNNING)
 # A bound on the passes of one line, should an objective not give the same answer twice.
@@ -79,6 +80,7 @@ def judge(loop: Loop, state: State, largest: Array) -> State:
         at_minimum=state.verdict.at_minimum & finishing,
         ending=jnp.where(landed, _RUNNING, state.verdict.ending),
         foreign=state.verdict.foreign & ~landed,
+        warm=state.verdict.warm & starting & ~rescaled,
     )
     cursor = state.cursor._replace(phase=phase, restart=restart)
     state = state._replace(status=status, cursor=cursor, verdict=verdict)
@@ -106,11 +108,18 @@ def _wants_to_end(
     return gave_up | (negligible & loop.limits.lacks_iterations(state))
 
 
+def trial_point(loop: Loop, state: State) -> Vector:
+    return loop.along(state.origin, state.cursor.step, state.direction)
+
+
 def evaluate(loop: Loop, state: State) -> tuple[State, Array]:
+    x = trial_point(loop, state)
+    return arrive(loop, state, x, loop.objective.evaluate(x))
+
+
+def arrive(loop: Loop, state: State, x: Vector, found: Evaluation) -> tuple[State, Array]:
     """The state at the trial point, and the largest entry of its scaled gradient."""
     cursor = state.cursor
-    x = loop.along(state.origin, cursor.step, state.direction)
-    found = loop.objective.evaluate(x)
     free = gradient = vectors.scale(cursor.scale, found.gradient)
     direction = state.direction
     if loop.box is not None:

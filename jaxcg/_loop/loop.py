@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._arrays import vectors
+from jaxcg._arrays import control, vectors
 from jaxcg._loop import confirming, probing, scales, shortcut
 from jaxcg._loop.choosing import retry, turn
 from jaxcg._loop.context import Loop
@@ -44,7 +44,7 @@ def advance(loop: Loop, state: State, iterations: Array | None = None) -> State:
         state, probes = prepare(loop, *carry)
         return judge(loop, *_plain_passes(loop, state, shortcut.horizon(loop, state, last))), probes
 
-    return jax.lax.while_loop(unfinished, run, (state, probing.blank(loop, state)))[0]
+    return control.while_loop(unfinished, run, (state, probing.blank(loop, state)))[0]
 
 
 def _plain_passes(loop: Loop, state: State, horizon: shortcut.Horizon) -> tuple[State, Array]:
@@ -62,9 +62,9 @@ def _plain_passes(loop: Loop, state: State, horizon: shortcut.Horizon) -> tuple[
 
     def make_pass(packed: Packed) -> Packed:
         turning = packer.unpack(packed)[0].cursor.phase == TURN
-        return packer.lift(try_step)(jax.lax.cond(turning, stage(turn), stage(retry), packed))
+        return packer.lift(try_step)(control.cond(turning, stage(turn), stage(retry), packed))
 
-    end = jax.lax.while_loop(lambda packed: packer.unpack(packed)[1], make_pass, packer.pack(first))
+    end = control.while_loop(lambda packed: packer.unpack(packed)[1], make_pass, packer.pack(first))
     state, _, largest = packer.unpack(end)
     return state, largest
 
@@ -81,23 +81,28 @@ def prepare(loop: Loop, state: State, probes: Probing) -> tuple[State, Probing]:
         lambda: confirming.go_on(loop, state, probes),
     )
     step = jnp.where(needs_preparing(state), state.cursor.phase - STARTED + 1, 0)
-    state, probes = jax.lax.switch(step, [*steps, *confirmation])
+    state, probes = control.switch(step, [*steps, *confirmation])
     finished = confirming.is_finished(loop, state, probes)
-    return jax.lax.cond(
+    return control.cond(
         finished, lambda: confirming.conclude(loop, state, probes), lambda: state
     ), probes
 
 
 def _weigh(state: State) -> State:
     guessed = scales.guess_weights(state.scales, state.x, state.gradient)
+    guessed = vectors.select(state.verdict.warm, state.scales, guessed)
     return state._replace(scales=guessed, cursor=state.cursor._replace(phase=jnp.int32(TURN)))
+
+
+def choose(loop: Loop, state: State) -> State:
+    """The first half of a pass, once prepared, for a solve that may have ended."""
+    turning = (state.status == _RUNNING) & (state.cursor.phase == TURN)
+    return control.cond(turning, lambda: turn(loop, state), lambda: retry(loop, state))
 
 
 def lane_pass(loop: Loop, state: State) -> State:
     """One pass for a lane of a batch, once prepared. A lane that has ended is left as it is."""
     running = state.status == _RUNNING
-    turning = running & (state.cursor.phase == TURN)
-    chosen = jax.lax.cond(turning, lambda: turn(loop, state), lambda: retry(loop, state))
-    new = judge(loop, *evaluate(loop, chosen))
+    new = judge(loop, *evaluate(loop, choose(loop, state)))
     # Such a lane evaluates its last point again, so only its scalars could change.
     return jax.tree.map(lambda a, b: a if a.ndim else jnp.where(running, a, b), new, state)

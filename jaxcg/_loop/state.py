@@ -76,6 +76,7 @@ class Verdict(NamedTuple):
     gap: Array  # the fall in f still to be had, at the last one that gained something
     fun: Array  # f there
     fruitless: Array  # how many have gained nothing since
+    warm: Array  # whether the method's memory and weights came from before the start
 
 
 class Point(NamedTuple):
@@ -91,7 +92,7 @@ class History(NamedTuple):
     """One entry for the start and one for each iteration.
 
     A plain call returns `nit + 1` entries. Under `jit` or `vmap` there are `maxiter + 1`, and
-    those past `nit` are NaN (counts: -1).
+    those past `nit` are NaN (counts, and all under `jax.debug_nans`: -1).
 
     Attributes:
         fun: The value.

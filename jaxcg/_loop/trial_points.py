@@ -1,10 +1,9 @@
 """Points on the ray x + α·d, and the measures that keep its arithmetic in range."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._arrays import vectors
+from jaxcg._arrays import control, vectors
 from jaxcg._arrays.layout import widen
 from jaxcg._arrays.vectors import Vector, select
 from jaxcg._loop.scalar_packing import is_one_kernel
@@ -43,7 +42,7 @@ def sizes(
     nothing = (jnp.zeros((), vectors.scalar_dtype(x)),) * 3
     if vectors.size(x) <= _TINY and not is_one_kernel(vectors.size(x)):
         return select(wanted, measure(), nothing)
-    return jax.lax.cond(wanted, measure, lambda: nothing)
+    return control.cond(wanted, measure, lambda: nothing)
 
 
 def _range(gradient: Vector) -> float:

@@ -24,7 +24,7 @@ def _bytes(like: Vector) -> int:
     return vectors.size(like) * vectors.scalar_dtype(like).itemsize
 
 
-def choose(like: Vector, work: float, memory: Any = None) -> Method:
+def choose(like: Vector, work: float, memory: Any = None, bounded: bool = False) -> Method:
     """The method for parameters like these, if a value takes so many operations.
 
     A solve under way keeps the kind and the size of its `memory`.
@@ -40,8 +40,9 @@ def choose(like: Vector, work: float, memory: Any = None) -> Method:
         method = factories.lbfgs(memory=pairs)
     else:
         return factories.dai_liao()
-    # Where a value costs less than the solver's own work, a probe saves more than it takes.
-    probes = small and work < _DEAR * size
+    # Where a value costs less than the solver's own work, a probe saves more than it takes. But a
+    # line that bounds bend is no parabola.
+    probes = small and work < _DEAR * size and not bounded
     direction = dataclasses.replace(method.direction, probes=probes)  # type: ignore[type-var]
     return dataclasses.replace(method, direction=direction)
 

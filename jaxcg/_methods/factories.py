@@ -15,6 +15,7 @@ from jaxcg._methods.directions.conjugate import ConjugateGradient
 from jaxcg._methods.directions.lbfgs import LBFGS
 from jaxcg._methods.directions.newton import NewtonSpectral
 from jaxcg._methods.directions.spectral import Spectral
+from jaxcg._methods.directions.ssbroyden import SelfScaledBroyden
 from jaxcg._methods.searches.backtracking import backtracking
 from jaxcg._methods.searches.base import LineSearch
 from jaxcg._methods.searches.wolfe import improved_wolfe, strong_wolfe, weak_wolfe
@@ -214,6 +215,17 @@ def bfgs(*, line_search: LineSearch | None = None) -> Method:
     return Method(BFGS(), line_search or weak_wolfe())
 
 
+def ssbroyden(*, line_search: LineSearch | None = None) -> Method:
+    """The self-scaled Broyden method, with a dense n x n matrix.
+
+    It suits long float64 solves of a few thousand unknowns, such as physics-informed networks.
+
+    Args:
+        line_search: By default `strong_wolfe(slope_rtol=1e-4, curv_rtol=0.9)`.
+    """
+    return Method(SelfScaledBroyden(), line_search or strong_wolfe(slope_rtol=1e-4, curv_rtol=0.9))
+
+
 FACTORIES: dict[str, Callable[[], Method]] = {
     "dai-liao": dai_liao,
     "newton-spectral": newton_spectral,
@@ -221,6 +233,7 @@ FACTORIES: dict[str, Callable[[], Method]] = {
     "modified-fr": modified_fr,
     "lbfgs": lbfgs,
     "bfgs": bfgs,
+    "ssbroyden": ssbroyden,
     "spectral": spectral,
     **{name: functools.partial(conjugate_gradient, name) for name in rules.RULES},
     # These two were designed with the improved search and the adaptive restart.
@@ -231,7 +244,7 @@ FACTORIES: dict[str, Callable[[], Method]] = {
         for name in ("hager-zhang", "dai-kou")
     },
 }
-_ALIASES = {"cg": "polak-ribiere"}  # SciPy's name
+_ALIASES = {"CG": "polak-ribiere", "L-BFGS-B": "lbfgs", "Newton-CG": "newton-spectral"}  # SciPy's
 
 
 def look_up(method: Any) -> Method | None:

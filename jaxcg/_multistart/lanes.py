@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
-from jaxcg._arrays import vectors
+from jaxcg._arrays import control, vectors
 from jaxcg._loop import probing
 from jaxcg._loop.limits import Limits
 from jaxcg._loop.loop import advance, lane_pass, needs_preparing, prepare
@@ -93,7 +93,7 @@ def solve_all(
 
     def make_passes(starts: Array, states: State, probes: Probing) -> tuple[State, Probing]:
         prepared = functools.partial(each, prepare, starts, states, probes)
-        states, probes = jax.lax.cond(
+        states, probes = control.cond(
             needs_preparing(states).any(), prepared, lambda: (states, probes)
         )
         return each(lane_pass, starts, states), probes
@@ -127,4 +127,4 @@ def solve_all(
     empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
     states = jax.vmap(begin)(starts)
     carry = _Carry(states, each(probing.blank, starts, states), starts, jnp.int32(lanes), empty)
-    return jax.lax.while_loop(lambda c: c.handed_out < count + lanes, work, carry).finished
+    return control.while_loop(lambda c: c.handed_out < count + lanes, work, carry).finished

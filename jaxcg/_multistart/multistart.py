@@ -12,6 +12,7 @@ from chex import ArrayTree
 from jax import Array
 from jax.sharding import AxisType, Mesh
 
+from jaxcg._arrays import control
 from jaxcg._checks import check_count, check_fits
 from jaxcg._derivatives import implicit
 from jaxcg._loop.limits import Limits
@@ -202,7 +203,8 @@ def _in_one_program(
     report = observers.count_finished(local, share) if settings.progress else None
     inputs = jax.lax.stop_gradient((operands, limits, x0s))
     solve = _solver(program, plan, report, *inputs)
-    finished = solve(*inputs) if mesh is None else _over_mesh(mesh, solve, per_start, *inputs)
+    solve = solve if mesh is None else functools.partial(_over_mesh, mesh, solve, per_start)
+    finished = control.unchecked(lambda: solve(*inputs))
 
     def attach(operands: Operands, result: Result) -> Result:
         return implicit.attach(program, settings.derivative, operands, limits.bounds, result)

@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._arrays import control
 from jaxcg._arrays.box import reduced, where
 from jaxcg._arrays.layout import Layout, widen
 from jaxcg._arrays.vectors import LinearMap, Vector
+from jaxcg._objective import reverse_only
 from jaxcg._objective.outputs import Evaluation
 from jaxcg._objective.program import Operands, Program
 
@@ -53,6 +55,16 @@ def explained(message: str) -> Iterator[None]:
         # The outermost advice is the one that knows what the derivative was for.
         cause = error.__cause__ if isinstance(error, NotDifferentiable) else error
         raise NotDifferentiable(f"{message} JAX said: {cause}") from cause
+
+
+def _conjugate(vector: Vector) -> Vector:
+    return tuple(map(jnp.conj, vector))
+
+
+def _like(like: Vector, vector: Vector) -> Vector:
+    """The vector in the types of another."""
+    cast = tuple(a.astype(b.dtype) for a, b in zip(vector, like, strict=True))
+    return control.varying(control.varying_axes(like), cast)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,17 +129,19 @@ class TracedObjective:
             'of `fun`. Use a first-order method, such as method="auto".'
         )
         with explained(advice):
+            if self.program.reverse_only:  # a symmetric map is its own transpose
+                gradient, pullback = jax.vjp(lambda x: self.evaluate(x).gradient, x)
+                return lambda v: _like(
+                    gradient, _conjugate(pullback(_like(gradient, _conjugate(v)))[0])
+                )
             apply = self.linearise(lambda x: self.evaluate(x).gradient, x)
-        return lambda v: apply(tuple(a.astype(b.dtype) for a, b in zip(v, x, strict=True)))
+        return lambda v: apply(_like(x, v))
 
     def linearise(self, function: Callable[[Any], Any], point: Any) -> Callable[[Any], Any]:
         """The derivative of a function of this objective, as a linear map."""
         if not self.program.reverse_only:
             return jax.linearize(function, point)[1]
-        # The pullback is linear, so its own pullback is the forward derivative.
-        output, pullback = jax.vjp(function, point)
-        _, pushforward = jax.vjp(pullback, output)
-        return lambda tangent: pushforward((tangent,))[0]
+        return reverse_only.pushforward(function, point)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -17,6 +17,11 @@ Operands = tuple[Any, ...]
 _MOST_COMPILED = 128
 
 
+def is_ref(aval: Any) -> bool:
+    """A `jax.Ref` is read once for each call, and its operand is what it held."""
+    return isinstance(aval, jax.ref.AbstractRef)
+
+
 class Stage(NamedTuple):
     """One traced function of the parameters."""
 
@@ -26,6 +31,8 @@ class Stage(NamedTuple):
 
     def __call__(self, operands: Operands, x: ArrayTree) -> Any:
         inputs = [*(operands[position] for position in self.positions), *jax.tree.leaves(x)]
+        pairs = zip(self.jaxpr.invars, inputs, strict=True)
+        inputs = [jax.new_ref(value) if is_ref(v.aval) else value for v, value in pairs]
         outputs = jax.core.eval_jaxpr(self.jaxpr, (), *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
 
@@ -55,6 +62,11 @@ class Program:
         calls = (call for traced in (*stages, *self.rules) for call in traced.custom_calls)
         return any(primitive == "custom_vjp_call" for primitive, _ in calls)
 
+    @property
+    def axes(self) -> frozenset[Any]:
+        """Inside `shard_map`, those over which the value varies."""
+        return self.objective.jaxpr.outvars[0].aval.manual_axis_type.varying
+
     @functools.cached_property
     def work(self) -> float:
         """Roughly how many operations a value takes."""
@@ -68,7 +80,7 @@ class Program:
 
     def jit(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
         """`function(program, *statics, ...)`, compiled once for all programs like this one."""
-        compiled, latest = _compiled(self.signature, function, statics)
+        compiled, latest = _compiled(self.signature, function, statics, jax.debug_nans.value)
         # Should JAX trace again, the closures of an earlier program may have changed since.
         latest[:] = self, *statics
         return compiled
@@ -76,7 +88,10 @@ class Program:
 
 @functools.lru_cache(_MOST_COMPILED)
 def _compiled(
-    signature: Signature, function: Callable[..., Any], statics: tuple[Hashable, ...]
+    signature: Signature,
+    function: Callable[..., Any],
+    statics: tuple[Hashable, ...],
+    debug_nans: bool,
 ) -> tuple[Callable[..., Any], list[Any]]:
     latest: list[Any] = []
 

@@ -13,6 +13,7 @@ from jaxcg._objective.program import Operands, Stage
 from jaxcg._objective.signature import Signature, signature
 
 # A rule may call a function that has a rule of its own, which only the next order shows.
+# The last is only for derivatives of the solve.
 _HIGHEST_ORDER = 3
 
 
@@ -31,7 +32,7 @@ def rule_signatures(stage: Stage, operands: Operands, x: ArrayTree) -> tuple[Sig
         found: list[Signature] = []
         function = functools.partial(_flat_call, stage, outputs)
         floating = [i for i in moving if _is_floating(operands[i])]
-        for _ in range(_HIGHEST_ORDER):
+        for _ in range(_HIGHEST_ORDER if traced else _HIGHEST_ORDER - 1):
             function = functools.partial(_pulled_back, function, floating)
             try:
                 closed = jax.make_jaxpr(function)(*jax.tree.map(shape_of, (operands, x)))

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 
+from jaxcg._arrays import control
 from jaxcg._arrays.layout import Layout
 from jaxcg._objective.lifting import lift
 from jaxcg._objective.outputs import ARRAY_TYPES, Evaluation, checked_like, checked_output
-from jaxcg._objective.program import Operands, Program, Stage
+from jaxcg._objective.program import Operands, Program, Stage, is_ref
 from jaxcg._objective.rules import CapturedTracer, rule_signatures, shape_of
 from jaxcg._objective.signature import Signature
 
@@ -39,6 +40,7 @@ _TRACED_TESTS: tuple[Callable[[Any], bool], ...] = (
         or (isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.inexact))
     ),
 )
+_WRITES = "WriteEffect", "AccumEffect"
 _JITTED = type(jax.jit(abs))
 
 
@@ -62,6 +64,19 @@ _of_jitted: weakref.WeakKeyDictionary[Any, tuple[Any, _Traced]] = weakref.WeakKe
 
 def trace(functions: Functions, x: ArrayTree, args: tuple[Any, ...]) -> tuple[Program, Operands]:
     """The program for parameters like `x`, and its operands."""
+    axes = control.varying_axes(x)
+    program, operands = _trace(functions, control.varying(axes, x), args)
+    if axes - program.axes:
+        raise ValueError(
+            "Inside `shard_map`, `x0` differs between devices but `fun` does not. To solve one "
+            "problem over a mesh, call `minimize` outside `shard_map` with a sharded `x0`."
+        )
+    if program.axes - axes:  # each device has a problem of its own, and so its own gradient
+        return _trace(functions, control.varying(program.axes, x), args)
+    return program, operands
+
+
+def _trace(functions: Functions, x: ArrayTree, args: tuple[Any, ...]) -> tuple[Program, Operands]:
     fun, switches = functions.fun, (functions.jac is True, functions.has_aux)
     jac = functions.jac if callable(functions.jac) else None
     leaves, treedef = jax.tree.flatten((fun, jac, functions.preconditioner, args))
@@ -96,7 +111,12 @@ def trace(functions: Functions, x: ArrayTree, args: tuple[Any, ...]) -> tuple[Pr
 
 
 def _operands(sources: _Sources, leaves: Sequence[Any]) -> Operands:
-    return tuple(leaves[source] if isinstance(source, int) else source[0] for source in sources)
+    return tuple(leaves[s] if isinstance(s, int) else _current(s[0]) for s in sources)
+
+
+def _current(constant: Any) -> Any:
+    held = isinstance(constant, jax.Ref | jax.core.Tracer) and is_ref(jax.typeof(constant))
+    return constant[...] if held else constant
 
 
 def _jitted_jaxprs(functions: Functions, x: ArrayTree, args: tuple[Any, ...]) -> list[Any] | None:
@@ -161,6 +181,11 @@ def _trace_all(
         """The traced function, and whether its derivative rules can be run again."""
         shapes = [shape_of(leaves[index]) for index in indices]
         closed, outputs = jax.make_jaxpr(function, return_shape=True)(shapes, x)
+        if any(type(effect).__name__ in _WRITES for effect in closed.effects):
+            raise TypeError(
+                "`fun` writes to a `jax.Ref` from outside it. Return what it writes, with "
+                "`has_aux=True`."
+            )
         lifted = lift(closed, len(indices))
         read: _Sources = [
             *(indices[i] for i in lifted.arguments),

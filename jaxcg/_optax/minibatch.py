@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcg._arrays import vectors
 from jaxcg._arrays.vectors import LinearMap, Vector
@@ -81,11 +82,12 @@ def resume(last: State, x: Vector, value: Array, gradient: Vector) -> State:
     )
 
 
-def restrain(pace: Pace, step: Vector, minibatch: Array, fraction: float) -> tuple[Array, Pace]:
+def restrain(pace: Pace, step: Vector, minibatch: Array, fraction: ArrayLike) -> tuple[Array, Pace]:
     """The part of a step to take. The minimum of one batch lies beyond that of the next."""
     length = jnp.sqrt(vectors.dot(step, step))
     capped = jnp.minimum(
-        fraction, jnp.where(pace.length > 0, _MOST_GROWTH * pace.length / length, 1)
+        jnp.asarray(fraction).astype(length.dtype),
+        jnp.where(pace.length > 0, _MOST_GROWTH * pace.length / length, 1),
     )
     part = jnp.where(minibatch, capped, 1)
     average = jnp.where(

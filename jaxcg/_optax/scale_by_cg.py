@@ -10,19 +10,20 @@ from jax import Array
 from jaxcg._arrays import vectors
 from jaxcg._arrays.layout import Layout, widen
 from jaxcg._arrays.vectors import Vector
-from jaxcg._checks import check_range
+from jaxcg._checks import check_traced
 from jaxcg._methods import factories
 from jaxcg._methods.directions.base import Move, Site
 from jaxcg._methods.directions.beta import Products
 from jaxcg._methods.directions.conjugate import ConjugateGradient, ConjugateMemory
 from jaxcg._methods.factories import Method
+from jaxcg._optax.chains import is_placeholder
 
 
 class ScaleByCGState(NamedTuple):
-    """The previous gradient and direction."""
+    """The previous gradient and direction, each shaped like the parameters."""
 
-    gradient: Vector
-    direction: Vector
+    gradient: Any
+    direction: Any
     slope: Array  # zero before the first step
     memory: ConjugateMemory
 
@@ -52,8 +53,7 @@ def scale_by_cg(
             "`method` must be a conjugate gradient method, since the others need the steps "
             "taken or the loss. Use jaxcg.as_optax for those."
         )
-    if not isinstance(max_momentum, jax.core.Tracer):  # as under optax.inject_hyperparams
-        check_range("max_momentum", max_momentum, 0, float("inf"), "[)")
+    max_momentum = check_traced("max_momentum", max_momentum, 0, float("inf"), "[)")
     rule, preconditioner = chosen.direction.rule, chosen.preconditioner
 
     def bounded(p: Products) -> Array:
@@ -63,30 +63,40 @@ def scale_by_cg(
     direction = ConjugateGradient(bounded)
 
     def init(params: Any) -> Any:
+        if is_placeholder(params):
+            return ScaleByCGState(params, params, 0, ConjugateMemory(0, 0, 0, 0, 0, None))  # type: ignore[arg-type]
         if not jax.tree.leaves(params):  # a partition with nothing in it
             return optax.EmptyState()
         zeros = vectors.zeros_like(tuple(map(widen, Layout.of(params).pack(params))))
         slope = jnp.zeros((), vectors.scalar_dtype(zeros))
-        return jax.tree.map(jnp.copy, ScaleByCGState(zeros, zeros, slope, direction.init(zeros)))
+        nothing = jax.tree.map(jnp.zeros_like, params)
+        return jax.tree.map(
+            jnp.copy, ScaleByCGState(nothing, nothing, slope, direction.init(zeros))
+        )
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
         if not jax.tree.leaves(updates):
             return updates, state
-        layout = Layout.of(updates)
+        # A state that was pickled in format 1 holds vectors, and goes on doing so.
+        shaped = jax.tree.structure(state.gradient) == jax.tree.structure(updates)  # type: ignore[operator]
+        layout = Layout.of(state.gradient if shaped else updates)
+        last, d = (tuple(map(widen, layout.pack(v))) if shaped else v for v in state[:2])
 
         def pack(tree: Any) -> Vector:
-            pairs = zip(layout.pack(tree), state.gradient, strict=True)
+            pairs = zip(layout.pack(tree), last, strict=True)
             return tuple(block.astype(like.dtype) for block, like in pairs)
 
         gradient = pack(updates)
-        slope = vectors.dot(gradient, state.direction)
+        slope = vectors.dot(gradient, d)
         # With no values to go by, the step is taken to be of length 1 along a parabola.
-        y, one = vectors.subtract(gradient, state.gradient), jnp.ones_like(slope)
-        move = Move(state.direction, one, y, (state.slope + slope) / 2, state.slope, slope, 0 * one)
+        y, one = vectors.subtract(gradient, last), jnp.ones_like(slope)
+        move = Move(d, one, y, (state.slope + slope) / 2, state.slope, slope, 0 * one)
         precondition = preconditioner and (lambda v: pack(preconditioner(layout.unpack(v))))
         site = Site(gradient, restart=~(state.slope < 0), preconditioner=precondition)
         proposal = direction.propose(state.memory, move, site)
-        state = ScaleByCGState(gradient, proposal.direction, proposal.slope, proposal.memory)
-        return layout.unpack(vectors.scale(-1, proposal.direction)), state
+        last, d = (layout.unpack(v) if shaped else v for v in (gradient, proposal.direction))
+        output = layout.unpack(vectors.scale(-1, proposal.direction))
+        output = jax.tree.map(lambda new, old: new.astype(old.dtype), output, updates)
+        return output, ScaleByCGState(last, d, proposal.slope, proposal.memory)
 
     return optax.GradientTransformation(init, update)

@@ -81,8 +81,9 @@ def _rescaling(weights: Any, steps: Any, changes: Any, age: Any) -> conjugate.Re
 
 
 def _optax_state(*fields: Any) -> optimiser.OptaxState:
-    made = optimiser.OptaxState(*fields)
-    return made._replace(loss=made.loss * 0 + UNKNOWN)  # its checksum was of another kind
+    made = optimiser.OptaxState._make([*fields, None])
+    # Its checksum was of another kind.
+    return made._replace(loss=made.loss * 0 + UNKNOWN, count=made.nit)
 
 
 State = _former(

@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcg._arrays.layout import Layout
 from jaxcg._loop.state import State
 from jaxcg._optax.optimiser import OptaxState
+from jaxcg._optax.scale_by_cg import ScaleByCGState
 from jaxcg._saved import format1
 
 # The kinds of the scalars in format 1's cursor and watch, which mark the end of its memory.
@@ -41,10 +43,15 @@ def from_leaves(saved: list[Any], like: Any) -> Any:
             before = len(jax.tree.leaves((part.grad, part.pace))) + 7
             if _is_format_1(leaves[before]):
                 return _optax_state(leaves, part)
+        if isinstance(part, ScaleByCGState) and _are_blocks(list(leaves), part):
+            blocks = len(Layout.of(part.gradient).groups)
+            vectors = _pop(leaves, blocks), _pop(leaves, blocks)
+            return ScaleByCGState(*vectors, *_take(leaves, part[2:]))
         return _take(leaves, part)
 
+    ours = State | OptaxState | ScaleByCGState
     try:
-        tree = jax.tree.map(read, like, is_leaf=lambda part: isinstance(part, State | OptaxState))
+        tree = jax.tree.map(read, like, is_leaf=lambda part: isinstance(part, ours))
     except (IndexError, ValueError, TypeError):
         leaves.append(None)
     if leaves:
@@ -52,6 +59,43 @@ def from_leaves(saved: list[Any], like: Any) -> Any:
             f"it has {len(saved)} leaves where `like` has {len(jax.tree.leaves(like))}"
         )
     return tree
+
+
+def _are_blocks(leaves: Any, like: ScaleByCGState) -> bool:
+    """Whether these begin with the vector that format 1 kept for a pytree like the parameters."""
+    blocks = jax.eval_shape(Layout.of(like.gradient).pack, like.gradient)
+    return [np.shape(leaf) for leaf in leaves[: len(blocks)]] == [b.shape for b in blocks]
+
+
+def with_shaped_momenta(tree: Any, like: Any) -> Any:
+    """Each state of `scale_by_cg` with pytrees, where format 1 had vectors."""
+
+    def fields(part: Any) -> Any:
+        named = part._asdict() if isinstance(part, ScaleByCGState) else part
+        is_ours = type(named) is dict and named.keys() == set(ScaleByCGState._fields)
+        return named if is_ours else None
+
+    def shaped(path: Any, part: Any) -> Any:
+        old, new = fields(part), fresh.get(name_of(path))
+        if not (old and isinstance(new, ScaleByCGState) and type(old["gradient"]) is tuple):
+            return part
+        if not (jax.tree_util.all_leaves(old["gradient"]) and _are_blocks(old["gradient"], new)):
+            return part
+        unpack = Layout.of(new.gradient).unpack
+        return ScaleByCGState(
+            **old | {name: unpack(old[name]) for name in ("gradient", "direction")}
+        )
+
+    fresh = by_name(like, lambda part: bool(fields(part)))
+    return jax.tree.map_with_path(shaped, tree, is_leaf=lambda part: bool(fields(part)))
+
+
+def name_of(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def by_name(tree: Any, is_leaf: Any = None) -> dict[str, Any]:
+    return {name_of(path): leaf for path, leaf in jax.tree.leaves_with_path(tree, is_leaf)}
 
 
 def _is_format_1(leaf: Any) -> bool:

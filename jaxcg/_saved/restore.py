@@ -44,7 +44,8 @@ def restore(saved: Any, like: Tree) -> Tree:
         leaves = _as_leaves(loaded)
         tree = readers.from_names(loaded) if leaves is None else readers.from_leaves(leaves, like)
         # Rebuilding a tree also brings up what pickle's oldest protocols left as it was.
-        return _fit(_with_todays_auto(jax.tree.map(lambda leaf: leaf, tree), like), like)
+        tree = readers.with_shaped_momenta(jax.tree.map(lambda leaf: leaf, tree), like)
+        return _fit(_with_todays_auto(tree, like), like)
     except ValueError as error:
         raise ValueError(
             f"`saved` does not fit `like`: {error}. Make `like` with the same parameters, "
@@ -85,24 +86,16 @@ def _as_leaves(loaded: Any) -> list[Any] | None:
     return list(loaded) if flat else None
 
 
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
-
-
-def _by_name(tree: Any, is_leaf: Any = None) -> dict[str, Any]:
-    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree, is_leaf)}
-
-
 def _with_todays_auto(tree: Any, like: Any) -> Any:
     """Where "auto" meant Dai–Liao and now means L-BFGS, restart with the memory of `like`."""
 
     def is_state(part: Any) -> bool:
         return isinstance(part, State)
 
-    fresh = _by_name(like, is_state)
+    fresh = readers.by_name(like, is_state)
 
     def adapted(path: Any, old: Any) -> Any:
-        new: Any = fresh.get(_name(path))
+        new: Any = fresh.get(readers.name_of(path))
         if not (
             is_state(old)
             and is_state(new)
@@ -117,7 +110,7 @@ def _with_todays_auto(tree: Any, like: Any) -> Any:
 
 
 def _fit(tree: Any, like: Tree) -> Tree:
-    found, wanted = _by_name(tree), _by_name(like)
+    found, wanted = readers.by_name(tree), readers.by_name(like)
     for name, leaf in found.items():
         if name.split(".")[-1] == "format" and name in wanted and np.any(leaf > FORMAT):
             raise ValueError(f"it has format {leaf}, so upgrade jaxcg to open it")

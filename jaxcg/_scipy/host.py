@@ -1,28 +1,26 @@
-"""An objective that lives on the host, reached from the loop by callbacks."""
+"""A user's NumPy functions, in SciPy's conventions, with differences for what is missing."""
 
-import contextlib
 import dataclasses
 import functools
-import itertools
-import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcg._arrays.layout import Layout
-from jaxcg._arrays.vectors import LinearMap, Vector
-from jaxcg._objective.outputs import Evaluation
+_CENTRAL_STEP = np.finfo(np.float64).eps ** (1 / 3)
 
-_DIFFERENCE_STEP = np.finfo(np.float64).eps ** (1 / 3)
+
+class Differences(NamedTuple):
+    """SciPy's options for a gradient by differences."""
+
+    eps: Any = None  # an absolute step, for forward differences
+    finite_diff_rel_step: Any = None
+    workers: Callable[..., Any] | None = None
 
 
 @dataclasses.dataclass
 class HostFunctions:
-    """A user's NumPy functions, in SciPy's conventions, with counts of their calls."""
+    """They are called only between `lower` and `upper`, and their calls are counted."""
 
     fun: Callable[..., Any]
     args: tuple[Any, ...]
@@ -30,36 +28,81 @@ class HostFunctions:
     hess: Any
     hessp: Any
     preconditioner: Any
-    x64: bool  # the caller's setting, which its functions keep
+    lower: np.ndarray
+    upper: np.ndarray
+    differences: Differences
     nfev: int = 0
     njev: int = 0
     nhev: int = 0
-    error: BaseException | None = None
     _last_hessian: tuple[bytes, Any] | None = None
+
+    @property
+    def calls_per_gradient(self) -> int:
+        """Of `fun`, with the value."""
+        points = 0 if self.jac else 2 if self.differences.eps is None else 1
+        return 1 + points * int(np.count_nonzero(self.lower < self.upper))
 
     def value(self, x: np.ndarray) -> np.ndarray:
         self.nfev += 1
         value = self.fun(x.copy(), *self.args)
-        return _checked("fun", value[0] if self.jac is True else value, 1)
+        return _checked("fun", value[0] if self.jac is True else value, 1)[0]
 
-    def gradient(self, x: np.ndarray) -> np.ndarray:
+    def evaluate(self, x: np.ndarray) -> np.ndarray:
+        """The value, and after it the gradient."""
+        both = np.empty(x.size + 1)
         self.njev += 1
         if self.jac is True:
             self.nfev += 1
-            return _checked("jac", self.fun(x.copy(), *self.args)[1], x.size)
-        if callable(self.jac):
-            return _checked("jac", self.jac(x.copy(), *self.args), x.size)
-        gradient, moved = np.empty_like(x), x.copy()
-        for i, step in enumerate(_DIFFERENCE_STEP * np.maximum(np.abs(x), 1)):
-            moved[i] = x[i] + step
-            above = float(self.value(moved)[0])
-            moved[i] = x[i] - step
-            gradient[i] = (above - float(self.value(moved)[0])) / (2 * step)
-            moved[i] = x[i]
+            value, gradient = self.fun(x.copy(), *self.args)
+            both[:1] = _checked("fun", value, 1)
+        else:
+            both[0] = self.value(x)
+            gradient = self.jac(x.copy(), *self.args) if self.jac else self._differenced(x, both[0])
+        both[1:] = _checked("jac", gradient, x.size)
+        return both
+
+    def _gradient(self, x: np.ndarray) -> np.ndarray:
+        if not callable(self.jac):
+            return self.evaluate(x)[1:]
+        self.njev += 1
+        return _checked("jac", self.jac(x.copy(), *self.args), x.size)
+
+    def _differenced(self, x: np.ndarray, value: float) -> np.ndarray:
+        eps, share, workers = self.differences
+        wanted = (_CENTRAL_STEP if share is None else share) * np.maximum(np.abs(x), 1)
+        step = np.abs(np.broadcast_to(wanted if eps is None else eps, x.shape))
+        # A step that rounding would lose is no step.
+        step = np.where(x + step == x, wanted, step)
+        above, below = self.upper - x, x - self.lower
+        if eps is None:  # central, or two steps to the side that has room
+            aside = self._with_room(x, 2 * step)
+            central = np.minimum(above, below) >= step
+            moves = np.where(central, [step, -step], [aside / 2, aside])
+        else:
+            moves = self._with_room(x, step)[None]
+        ends = np.clip(x + moves, self.lower, self.upper)
+        free = np.flatnonzero(np.all(ends != x, 0))
+
+        def points() -> Iterator[np.ndarray]:
+            for index in free:
+                for end in ends[:, index]:
+                    yield np.where(np.arange(x.size) == index, end, x)
+
+        outputs = (workers or map)(functools.partial(_call, self.fun, self.args), points())
+        values = np.array([_checked("fun", output, 1)[0] for output in outputs])
+        self.nfev += len(values)
+        moves, gradient = (ends - x)[:, free], np.zeros_like(x)
+        with np.errstate(all="ignore"):
+            slopes = (values.reshape(len(free), len(moves)).T - value) / moves
+            bend = 0 if eps is not None else (slopes[1] - slopes[0]) / (moves[1] - moves[0])
+            gradient[free] = slopes[0] - bend * moves[0]
         return gradient
 
-    def evaluate(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate([self.value(x), self.gradient(x)])
+    def _with_room(self, x: np.ndarray, length: np.ndarray) -> np.ndarray:
+        """Moves of this length: up if there is room, and else as far as fits to the wider side."""
+        above, below = self.upper - x, x - self.lower
+        upwards = (above >= length) | (above >= below)
+        return np.where(upwards, np.minimum(length, above), -np.minimum(length, below))
 
     def product(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
         if callable(self.hess):
@@ -72,18 +115,26 @@ class HostFunctions:
         self.nhev += 1
         if callable(self.hessp):
             return _checked("hessp", self.hessp(x.copy(), v.copy(), *self.args), x.size)
-        if not v.any():
-            return v
-        step = _DIFFERENCE_STEP * max(np.abs(x).max(), 1) / np.abs(v).max()
-        return (self.gradient(x + step * v) - self.gradient(x - step * v)) / (2 * step)
+        moving = (v != 0) & (self.lower < self.upper)
+        if not moving.any():
+            return np.zeros_like(v)
+        # Two points a multiple of v apart, around x where there is room.
+        widths = (self.upper - self.lower)[moving] / np.abs(v[moving])
+        step = min(_CENTRAL_STEP * max(np.abs(x).max(), 1) / np.abs(v).max(), widths.min() / 2)
+        half = np.where(moving, step * v, 0)
+        centre = np.clip(x, self.lower + np.abs(half), self.upper - np.abs(half))
+        ahead, behind = (np.clip(centre + move, self.lower, self.upper) for move in (half, -half))
+        return (self._gradient(ahead) - self._gradient(behind)) / (2 * step)
+
+    def hessian(self, x: np.ndarray) -> np.ndarray:
+        return np.array([self.product(x, unit) for unit in np.eye(x.size)])
 
     def precondition(self, v: np.ndarray) -> np.ndarray:
         return _checked("preconditioner", self.preconditioner(v.copy()), v.size)
 
-    def raise_pending(self) -> None:
-        """Raise what a function raised, which could not pass through the compiled loop."""
-        if self.error is not None:
-            raise self.error
+
+def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:
+    return fun(x, *args)
 
 
 def _checked(name: str, output: Any, size: int) -> np.ndarray:
@@ -92,77 +143,3 @@ def _checked(name: str, output: Any, size: int) -> np.ndarray:
         wanted = "one real scalar" if name == "fun" else f"{size} real numbers, like `x0`"
         raise ValueError(f"`{name}` gave {array.dtype} of shape {array.shape}; return {wanted}.")
     return array.astype(np.float64).ravel()
-
-
-_hosts: dict[int, HostFunctions] = {}
-_tokens = itertools.count()
-
-
-@contextlib.contextmanager
-def registered(host: HostFunctions) -> Iterator[np.int32]:
-    """A number by which compiled code can name these functions."""
-    token = next(_tokens) % 2**31
-    _hosts[token] = host
-    try:
-        yield np.int32(token)
-    finally:
-        del _hosts[token]
-
-
-def _on_host(name: str, size: int, token: Any, *inputs: Any) -> np.ndarray:
-    host, output = _hosts[int(token)], np.full(size, np.nan)
-    if host.error is None:
-        try:
-            with jax.enable_x64(host.x64):
-                output = getattr(host, name)(*(np.array(a).view(np.float64)[:, 0] for a in inputs))
-        except BaseException as error:
-            host.error = error
-    return np.ascontiguousarray(output).view(np.uint32).reshape(size, 2)
-
-
-@dataclasses.dataclass(frozen=True)
-class HostObjective:
-    """The solver's view of the functions registered under `token`."""
-
-    token: Array
-    like: Array
-    preconditioned: bool
-
-    @property
-    def layout(self) -> Layout:
-        return Layout.of(self.like)
-
-    @property
-    def shapes(self) -> Evaluation:
-        return Evaluation(jax.ShapeDtypeStruct((), np.float64), None, None)  # type: ignore[arg-type]
-
-    @property
-    def preconditioner(self) -> LinearMap | None:
-        if not self.preconditioned:
-            return None
-        return lambda v: (self._call("precondition", self.like.size, *v),)
-
-    @property
-    def work(self) -> float:
-        return math.inf
-
-    def value(self, x: Vector) -> Array:
-        return self._call("value", 1, *x)[0]
-
-    def evaluate(self, x: Vector) -> Evaluation:
-        both = self._call("evaluate", self.like.size + 1, *x)
-        return Evaluation(both[0], None, (both[1:],))
-
-    def hessian(self, x: Vector) -> LinearMap:
-        return lambda v: (self._call("product", self.like.size, *x, *v),)
-
-    def _call(self, name: str, size: int, *inputs: Array) -> Array:
-        # As raw bits: a callback may run on a thread where JAX would round float64 to float32.
-        output = jax.pure_callback(
-            functools.partial(_on_host, name, size),
-            jax.ShapeDtypeStruct((size, 2), np.uint32),
-            self.token,
-            *(jax.lax.bitcast_convert_type(a, jnp.uint32) for a in inputs),
-            vmap_method="sequential",
-        )
-        return jax.lax.bitcast_convert_type(output, jnp.float64)

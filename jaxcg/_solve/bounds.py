@@ -58,7 +58,7 @@ def _from_scipy(bounds: Any, x: ArrayTree) -> Box:
         if len(side) == 1:
             return _array(side, missing).reshape(())
         flat, spans = _array(side, missing), zip(leaves, ends, ends[1:], strict=False)
-        return structure.unflatten(flat[a:b].reshape(leaf.shape) for leaf, a, b in spans)
+        return jax.tree.unflatten(structure, [flat[a:b].reshape(y.shape) for y, a, b in spans])
 
     return Box(*map(like_x, sides, (-math.inf, math.inf)))
 
@@ -104,7 +104,7 @@ def _by_leaf(name: str, side: Any, missing: float, x: Any, path: str = "") -> li
     else:
         parts, given = jax.tree.flatten(side, is_leaf=lambda node: node is not side)
         sequences = {type(side), type(x)} <= {list, tuple} and len(parts) == len(children)
-        if given != structure and not sequences:
+        if given != structure and not sequences:  # type: ignore[operator]
             raise ValueError(
                 f"`{name}{path}` is {given} where `x0{path}` is {structure}. Give it the same "
                 "keys, with None for no bound, or one number for them all."

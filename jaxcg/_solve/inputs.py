@@ -16,6 +16,11 @@ def clean_parameters(x0: Any, name: str = "x0") -> ArrayTree:
     def clean(path: Any, leaf: Any) -> Array:
         if isinstance(leaf, jax.Array) and _is_floating(leaf) and not leaf.weak_type:
             return leaf
+        if _is_sparse(leaf):
+            raise TypeError(
+                f"`{name}{jax.tree_util.keystr(path)}` is sparse. Pass its `.todense()`, or pass "
+                "its `.data` and rebuild the matrix inside `fun`."
+            )
         try:
             array = jnp.asarray(leaf if isinstance(leaf, jax.Array) else _table_array(leaf))
         except (TypeError, ValueError) as error:
@@ -25,7 +30,7 @@ def clean_parameters(x0: Any, name: str = "x0") -> ArrayTree:
             ) from error
         return jnp.asarray(array, array.dtype if _is_floating(array) else float)
 
-    tree = jax.tree.map_with_path(clean, x0, is_leaf=_is_table)
+    tree = jax.tree.map_with_path(clean, x0, is_leaf=lambda n: _is_table(n) or _is_sparse(n))
     if not any(leaf.size for leaf in jax.tree.leaves(tree)):
         raise ValueError(f"`{name}` is empty. Pass an array, or a pytree of arrays, to start from.")
     return tree
@@ -44,6 +49,10 @@ def clean_arguments(args: Any) -> tuple[Any, ...]:
 def _table_array(table: Any) -> Any:
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(table))
     return jnp.asarray(table) if traced else np.asarray(table)
+
+
+def _is_sparse(node: Any) -> bool:
+    return hasattr(node, "todense")
 
 
 def _is_floating(array: Array) -> bool:

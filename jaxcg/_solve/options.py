@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from chex import ArrayTree
 
-from jaxcg._arrays import vectors
+from jaxcg._arrays import control, vectors
 from jaxcg._arrays.box import VectorBox
 from jaxcg._arrays.vectors import Vector
-from jaxcg._checks import check_count, check_function, check_range
+from jaxcg._checks import check_count, check_function, check_traced
 from jaxcg._derivatives.linear_solve import Implicit
 from jaxcg._loop import history as histories
 from jaxcg._loop.context import Loop
@@ -23,7 +23,7 @@ from jaxcg._methods.factories import Method
 from jaxcg._objective.objective import Objective
 from jaxcg._objective.program import Operands, Program
 from jaxcg._objective.tracing import Functions, trace
-from jaxcg._solve import observers
+from jaxcg._solve import observers, spelling
 from jaxcg._solve.bounds import sides_of
 from jaxcg._solve.inputs import clean_arguments
 from jaxcg._solve.own_rules import as_of_now
@@ -48,9 +48,12 @@ class Settings:
     callback: observers.Callback | None = None
     progress: bool = False
     derivative: Implicit = dataclasses.field(default_factory=Implicit)
+    tuning: spelling.Tuning = ()  # for what "auto" chooses
 
     def loop(self, objective: Objective, limits: Limits, like: Vector, memory: Any = None) -> Loop:
-        method = self.method or auto.choose(like, objective.work, memory)
+        method = self.method or spelling.tuned(
+            auto.choose(like, objective.work, memory, limits.bounds is not None), self.tuning
+        )
         observer = observers.observer(self.callback, self.progress)
         scaled = method.rescale and objective.preconditioner is None
         parts = method.direction, method.line_search
@@ -59,7 +62,9 @@ class Settings:
 
     def blank(self, loop: Loop, x: Vector) -> State:
         """A state whose next pass evaluates `x`."""
-        state = starting_state(loop, x, loop.objective.shapes)
+        state = control.varying(
+            control.varying_axes(x), starting_state(loop, x, loop.objective.shapes)
+        )
         if not self.history_rows:
             return state
         row = histories.entry(state, self.iterates)
@@ -93,9 +98,20 @@ class Setup(NamedTuple):
 
 
 def set_up(
+    fun: Any, *, method: Any = factories.AUTO, tol: Any = None, options: Any = None, **keywords: Any
+) -> Setup:
+    """Check the options of `minimize`, in either spelling."""
+    if unknown := keywords.keys() - (_checked.__kwdefaults__ or {}).keys():
+        raise TypeError(f"`{min(unknown)}` is not an option. See help(jaxcg.minimize).")
+    keywords, tuning = spelling.merged(keywords, tol, options)
+    return _checked(fun, spelling.method_for(method, tuning), tuning, **keywords)
+
+
+def _checked(
     fun: Any,
+    chosen: Method | None,
+    tuning: spelling.Tuning,
     *,
-    method: Any = factories.AUTO,
     bounds: Any = None,
     gtol: Any = None,
     grtol: Any = 0.0,
@@ -110,7 +126,6 @@ def set_up(
     progress: bool = False,
     derivative: Implicit | None = None,
 ) -> Setup:
-    """Check the options of `minimize`."""
     if not callable(fun):
         raise TypeError(f"`fun` is a {type(fun).__name__}; pass a function fun(x, *args).")
     if not isinstance(jac, bool):
@@ -126,7 +141,6 @@ def set_up(
         raise TypeError("With `history`, `maxiter` sets the size of arrays; pass a Python int.")
     maxiter = _DEFAULT_MAXITER if maxiter is None else _count("maxiter", maxiter, 0)
 
-    chosen = factories.look_up(method)
     preconditioner = None if chosen is None else chosen.preconditioner
     settings = Settings(
         # The preconditioner is traced with the objective.
@@ -137,6 +151,7 @@ def set_up(
         callback,
         bool(progress),
         derivative or Implicit(),
+        tuning,
     )
     return Setup(
         Functions(fun, jac, bool(has_aux), preconditioner),
@@ -153,10 +168,12 @@ def set_up(
 def _count(name: str, value: Any, least: int) -> Any:
     if isinstance(value, jax.core.Tracer):
         return jnp.int32(value)
-    return min(check_count(name, value, least), MOST_ITERATIONS)
+    return (
+        MOST_ITERATIONS
+        if value == math.inf
+        else min(check_count(name, value, least), MOST_ITERATIONS)
+    )
 
 
 def _tolerance(name: str, value: Any) -> Any:
-    if isinstance(value, jax.core.Tracer):
-        return jax.lax.stop_gradient(value)
-    return check_range(name, value, 0, math.inf)
+    return check_traced(name, value, 0, math.inf)

@@ -1,7 +1,7 @@
 """`minimize`, and `Solver` for a loop of one's own."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,11 +10,13 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array
 
-from jaxcg._arrays.vectors import Vector
+from jaxcg._arrays import control
+from jaxcg._arrays.vectors import Vector, select
 from jaxcg._derivatives import implicit
 from jaxcg._derivatives.linear_solve import Implicit
 from jaxcg._loop import history as histories
 from jaxcg._loop.context import Loop
+from jaxcg._loop.initial import restarted
 from jaxcg._loop.limits import MOST_ITERATIONS, Limits
 from jaxcg._loop.loop import advance
 from jaxcg._loop.outcome import final_result
@@ -46,6 +48,8 @@ def minimize(
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
     derivative: Implicit | None = None,
+    tol: float | None = None,
+    options: Mapping[str, Any] | None = None,
 ) -> Result:
     """Find a local minimum of a smooth function.
 
@@ -74,6 +78,8 @@ def minimize(
             stops the solve by returning True or raising `StopIteration`.
         progress: Show a bar with f and the gradient norm.
         derivative: An `Implicit`, to tune how derivatives of the result are computed.
+        tol: SciPy's name for `gtol`.
+        options: A dict as for SciPy or jax.scipy, such as {"maxiter": 100, "maxcor": 20}.
 
     Returns:
         A `Result`. A solve that fails returns its best point and a status; it does not raise.
@@ -100,6 +106,8 @@ def minimize(
         callback=callback,
         progress=progress,
         derivative=derivative,
+        tol=tol,
+        options=options,
     )
     x0 = clean_parameters(x0)
     program, operands = setup.trace(x0, args)
@@ -110,7 +118,7 @@ class Solver:
     """A solve in pieces, for a loop of one's own and for stopping and resuming.
 
     It takes `fun` and the keyword options of `minimize`. Its methods are pure functions of a
-    `State`, and each must be given the same `args`.
+    `State`, and each must be given the `args` of the last `init` or `restart`.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg
@@ -125,11 +133,11 @@ class Solver:
 
     def init(self, x0: Any, args: Any = ()) -> State:
         """The state at `x0`, with its value and gradient."""
-        return self._call(_advance, self._call(_blank, clean_parameters(x0), args), args, 0)
+        return self._call(_advance, self._call(_blank, clean_parameters(x0), args), args, 0, False)
 
     def step(self, state: State, args: Any = ()) -> State:
         """One iteration; none if the solve has ended."""
-        return self._call(_advance, _checked(state), args, 1)
+        return self._call(_advance, _checked(state), args, 1, False)
 
     def run(self, state: State, args: Any = ()) -> State:
         """Iterate until the solve ends.
@@ -137,7 +145,15 @@ class Solver:
         One that ended at `maxiter`, at `gtol` or by a callback goes on if this solver's limits
         allow it.
         """
-        return self._call(_advance, _checked(state), args, MOST_ITERATIONS)
+        return self._call(_advance, _checked(state), args, MOST_ITERATIONS, False)
+
+    def restart(self, state: State, args: Any = ()) -> State:
+        """The state of a new solve, with new `args`, from the same x and the curvature learned.
+
+        The value and gradient are evaluated anew. The status, the counts, the limits and the
+        history start again.
+        """
+        return self._call(_advance, _checked(state), args, 0, True)
 
     def result(self, state: State, args: Any = ()) -> Result:
         """The `Result` so far, differentiable in `args` like that of `minimize`."""
@@ -169,7 +185,7 @@ def bind(
 ) -> tuple[Loop, Vector]:
     """The loop for this problem, and `x` as a vector. No derivative passes through either."""
     operands, limits, x = jax.lax.stop_gradient((operands, limits, x))
-    vector = program.layout.pack(x)
+    vector = control.varying(program.axes, program.layout.pack(x))
     return settings.loop(TracedObjective(program, operands), limits, vector, memory), vector
 
 
@@ -177,8 +193,7 @@ def _minimize(
     program: Program, settings: Settings, operands: Operands, limits: Limits, x0: ArrayTree
 ) -> Result:
     loop, x = bind(program, settings, operands, limits, x0)
-    state = advance(loop, settings.blank(loop, x))
-    result = final_result(state, loop)
+    result = control.unchecked(lambda: final_result(advance(loop, settings.blank(loop, x)), loop))
     return implicit.attach(program, settings.derivative, operands, limits.bounds, result)
 
 
@@ -186,7 +201,7 @@ def _blank(
     program: Program, settings: Settings, operands: Operands, limits: Limits, x0: ArrayTree
 ) -> State:
     loop, x = bind(program, settings, operands, limits, x0)
-    state = settings.blank(loop, x)
+    state = control.unchecked(lambda: settings.blank(loop, x))
     return state._replace(x=program.layout.unpack(state.x))
 
 
@@ -197,21 +212,28 @@ def _advance(
     limits: Limits,
     state: State,
     iterations: Array,
+    restarting: Array,
 ) -> State:
     loop, x = bind(program, settings, operands, limits, state.x, state.memory)
     state = jax.lax.stop_gradient(state)._replace(x=x)
     _check_match(state, jax.eval_shape(lambda: settings.blank(loop, x)))
     if state.history is not None:
         state = state._replace(history=histories.extend(state.history, settings.history_rows))
-    state = advance(loop, limits.reopen(state), jnp.int32(iterations))
-    return state._replace(x=program.layout.unpack(state.x))
+
+    def go_on() -> State:
+        start = select(restarting, restarted(loop, state), loop.limits.reopen(state))
+        return advance(loop, start, jnp.int32(iterations))
+
+    end = control.unchecked(go_on)
+    return end._replace(x=program.layout.unpack(end.x))
 
 
 def _result(
     program: Program, settings: Settings, operands: Operands, limits: Limits, state: State
 ) -> Result:
     loop, x = bind(program, settings, operands, limits, state.x, state.memory)
-    result = final_result(jax.lax.stop_gradient(state)._replace(x=x), loop)
+    state = jax.lax.stop_gradient(state)._replace(x=x)
+    result = control.unchecked(lambda: final_result(state, loop))
     return implicit.attach(program, settings.derivative, operands, limits.bounds, result)
 
 

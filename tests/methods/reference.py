@@ -105,3 +105,17 @@ def self_scaling_bfgs(pairs):
         left = identity - np.outer(s, y) / (s @ y)
         inverse = scaling * left @ inverse @ left.T + np.outer(s, s) / (s @ y)
     return inverse
+
+
+def self_scaled_broyden(inverse, s, y):
+    """The next inverse Hessian, by Urbán, Stefanou and Pons's formulas."""
+    sy, hy = s @ y, inverse @ y
+    b, h = s @ np.linalg.solve(inverse, s) / sy, y @ hy / sy
+    a = b * h - 1
+    low, high = min(1, h * (1 - np.sqrt(a / (1 + a)))), min(1, 1 / b)
+    theta = max((low - 1) / a, min(1 / low, (1 - b) / b))
+    sigma = 1 + a * theta
+    q, phi, v = abs(sigma) ** (1 / (1 - len(s))), (1 - theta) / sigma, s / sy - hy / (y @ hy)
+    tau = min(high * q, sigma) if theta <= 0 else high * min(q, 1 / theta)
+    kept = inverse - np.outer(hy, hy) / (y @ hy) + phi * (y @ hy) * np.outer(v, v)
+    return kept / tau + np.outer(s, s) / sy, theta

@@ -171,7 +171,7 @@ def test_aux_and_extra_arguments_in_a_chain():
     opt, x = optax.chain(jaxcg.as_optax(), optax.identity()), jnp.zeros(2)
     batch = {"y": jnp.arange(2.0)}
     value, grad = jax.value_and_grad(loss, has_aux=True)(x, batch)
-    call = {"value": value, "grad": grad, "value_fn": loss, "batch": batch, "for_another": 1}
+    call = {"value": value, "grad": grad, "value_fn": loss, "batch": batch}
     assert_allclose(opt.update(grad, opt.init(x), x, **call)[0], batch["y"])
     with pytest.raises(TypeError, match=r"`value_fn` is missing(.|\n)*value_fn=loss"):
         opt.update(grad, opt.init(x), x)

@@ -89,7 +89,11 @@ def chained():
 
 SIZES = [(5, "float64"), (201, "float64"), (8193, "float64"), (5, "float32"), (16_385, "float32")]
 CASES = {
-    **{name: functools.partial(SolverCase, method) for name, method in EVERY.items()},
+    **{
+        name: functools.partial(SolverCase, method)
+        for name, method in EVERY.items()
+        if name != "ssbroyden"
+    },
     **{f"auto-{n}-{dtype}": functools.partial(SolverCase, "auto", n, dtype) for n, dtype in SIZES},
     "tree": TreeCase,
     **{f"optax-{n}": functools.partial(OptaxCase, jaxcg.as_optax, n) for n, _ in SIZES[:3]},

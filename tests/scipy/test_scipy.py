@@ -82,8 +82,8 @@ def test_options_and_callbacks(capsys):
     result = solve(callback=stop_low)
     assert result.status == jaxcg.Status.STOPPED
     assert 1e-3 < result.fun < 1
-    with pytest.warns(so.OptimizeWarning, match="ftol"):
-        solve(options={"ftol": 1})
+    with pytest.warns(so.OptimizeWarning, match="adaptive"):
+        solve(options={"adaptive": 1})
 
 
 def test_the_objectives_exception_comes_through():
@@ -100,12 +100,9 @@ def test_the_objectives_exception_comes_through():
         solve(lambda x: x)
 
 
-@pytest.mark.parametrize(
-    "options", [{"bounds": [(0, 1)] * 3}, {"constraints": so.LinearConstraint(np.ones(3), 0, 1)}]
-)
-def test_bounds_and_constraints_are_refused(options):
-    with pytest.raises(ValueError, match="without `bounds` or `constraints`"):
-        solve(**options)
+def test_constraints_are_refused():
+    with pytest.raises(ValueError, match="no `constraints`"):
+        solve(constraints=so.LinearConstraint(np.ones(3), 0, 1))
 
 
 def test_basinhopping():

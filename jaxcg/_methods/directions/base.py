@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._arrays import vectors
@@ -53,6 +54,11 @@ class Site(NamedTuple):
     hessian: Callable[[], LinearMap] | None = None
     retry: Array | bool = False  # a search has just failed, so only -g will do
     on_bounds: Vector | None = None  # a mask
+    warm: Array | bool = False  # whether the memory outlives this restart
+
+    @property
+    def forgets(self) -> Array:
+        return self.restart & jnp.logical_not(self.warm)
 
     @property
     def has_preconditioner(self) -> Array | bool:

@@ -58,7 +58,7 @@ class ConjugateGradient(Direction):
         restart, scaling = site.restart, memory.rescaling
         preconditioned = site.has_preconditioner
         if scaling is not None and preconditioned is not True:
-            scaling, refreshed = _learn_scales(scaling, move, site.restart | preconditioned)
+            scaling, refreshed = _learn_scales(scaling, move, site.forgets | preconditioned)
             site = site._replace(
                 preconditioner=functools.partial(_rescaled, site.precondition, scaling.weights)
             )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._arrays import vectors
+from jaxcg._arrays import control
 from jaxcg._arrays.vectors import Vector
 from jaxcg._methods.directions.base import Direction, Move, Proposal, Site
 
@@ -41,7 +41,7 @@ class Either(Direction):
         def propose_fixed(other: Proposal) -> Proposal:
             return self.fixed.propose(other.memory, move, site._replace(preconditioner=None))
 
-        chosen = vectors.update_if(
+        chosen = control.update_if(
             jnp.logical_not(site.minibatch), propose_fixed, batches._replace(memory=memory.fixed)
         )
         return chosen._replace(memory=EitherMemory(chosen.memory, batches.memory))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._arrays import control
 from jaxcg._arrays.vectors import matmul
 
 
@@ -47,4 +48,4 @@ def decoupled(factor: Array, mask: Array) -> Array:
         alone = jnp.where(apart, 0, length)
         return jnp.where(here[:, None] | here[None, :], alone, reflected), pending & ~here
 
-    return jax.lax.while_loop(lambda c: jnp.any(c[1]), decouple, (factor, coupled(factor)))[0]
+    return control.while_loop(lambda c: jnp.any(c[1]), decouple, (factor, coupled(factor)))[0]

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._arrays import vectors
+from jaxcg._arrays import control, vectors
 from jaxcg._arrays.vectors import LinearMap, Vector, matmul
 from jaxcg._methods.directions import diagonal
 from jaxcg._methods.directions.base import Direction, Move, Proposal, Site
@@ -55,18 +55,18 @@ class LBFGS(Direction):
         y, gradient = move.gradient_change, site.gradient
         usable = ~site.restart & _is_positive(move.sy / vectors.dot(y, y))
         step, change = move.normalised(usable)
-        slot = jnp.where(site.restart, 0, memory.slot)
+        slot = jnp.where(site.forgets, 0, memory.slot)
         steps, changes = _store((memory.steps, memory.changes), slot, usable, (step, change))
 
         initial, squares = _initial_matrix(memory.squares, step, change, site)
         scaling = move.sy / vectors.dot(y, initial(y))
-        last_scaling = jnp.where(site.restart, 0, memory.scaling)
+        last_scaling = jnp.where(site.forgets, 0, memory.scaling)
         scaling = jnp.where(usable & _is_positive(scaling), scaling, last_scaling)
 
         projection = _project(steps, gradient)
         overlaps = projection - memory.projection if site.same_loss else _project(steps, y)
         new = jnp.arange(self.pairs, dtype=slot.dtype) == slot
-        inverse = jnp.where(site.restart | new[:, None] | new[None, :], 0, memory.inverse)
+        inverse = jnp.where(site.forgets | new[:, None] | new[None, :], 0, memory.inverse)
         column = jnp.where(new, 1, -matmul(inverse, jax.lax.rsqrt(move.sy) * overlaps))
         inverse = jnp.where(usable & new[None, :], column[:, None], inverse)
 
@@ -78,7 +78,8 @@ class LBFGS(Direction):
 
         slot = jnp.where(usable, (slot + 1) % self.pairs, slot)
         memory = LBFGSMemory(steps, changes, inverse, projection, scaling, slot, squares)
-        return Proposal(direction, vectors.dot(gradient, direction), usable, memory)
+        natural = usable | (site.restart & (scaling > 0))
+        return Proposal(direction, vectors.dot(gradient, direction), natural, memory)
 
 
 def _is_positive(number: Array) -> Array:
@@ -92,7 +93,7 @@ def _initial_matrix(
     preconditioned = site.has_preconditioner
     if squares is None or preconditioned is True:
         return site.precondition, squares
-    squares = diagonal.update(squares, step, change, site.restart | preconditioned)
+    squares = diagonal.update(squares, step, change, site.forgets | preconditioned)
     learned = diagonal.weights(squares)
     return lambda vector: vectors.entrywise(
         jnp.multiply, learned, site.precondition(vector)
@@ -110,7 +111,7 @@ def _store(rings: _Pair, slot: Array, usable: Array, pair: _Pair) -> _Pair:
         return write(rings)
     # The products flatten a ring of matrices, and XLA would fuse the write with that reshape
     # and copy the whole ring. Control flow between them prevents it.
-    return vectors.update_if(usable, write, rings)
+    return control.update_if(usable, write, rings)
 
 
 def _project(ring: Vector, vector: Vector) -> Array:

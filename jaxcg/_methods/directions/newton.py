@@ -44,6 +44,10 @@ class NewtonSpectral(Direction):
         zero = jnp.zeros((), vectors.scalar_dtype(like))
         return NewtonMemory(zero, zero, zero)
 
+    def is_dense(self, size: int, preconditioned: bool) -> bool:
+        small = size <= MAX_DENSE_SIZE and not preconditioned
+        return self.hessian == "dense" or (self.hessian == "auto" and small)
+
     def propose(self, memory: NewtonMemory, move: Move, site: Site) -> Proposal:
         assert site.hessian is not None
         gradient, retry = site.gradient, jnp.asarray(site.retry)
@@ -51,10 +55,9 @@ class NewtonSpectral(Direction):
         norm = jnp.sqrt(vectors.dot(gradient, gradient))
         first_norm = jnp.where(site.restart, norm, memory.first_norm)
         n = vectors.size(gradient)
-        small = n <= MAX_DENSE_SIZE and site.preconditioner is None
         products: Array | int = n
         radius = memory.radius
-        if self.hessian == "dense" or (self.hessian == "auto" and small):
+        if self.is_dense(n, site.preconditioner is not None):
             newton = self._dense_step(site.hessian(), gradient)
         else:
             forcing = jnp.clip(jnp.sqrt(norm / first_norm), vectors.coarsest_eps(gradient), 0.1)

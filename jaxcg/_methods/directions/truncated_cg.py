@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._arrays import vectors
+from jaxcg._arrays import control, vectors
 from jaxcg._arrays.vectors import LinearMap, Vector
 
 
@@ -61,5 +60,5 @@ def newton_step(
         )
 
     start = _Inner(vectors.zeros_like(gradient), residual, direction, size, jnp.int32(0), skip)
-    end = jax.lax.while_loop(lambda inner: ~inner.done & (inner.products < most), iterate, start)
+    end = control.while_loop(lambda inner: ~inner.done & (inner.products < most), iterate, start)
     return end.solution, end.products

@@ -50,6 +50,7 @@ class Wolfe(LineSearch):
     slope_rtol: float
     curv_rtol: float
     rounding_slack: bool
+    max_trials: int = _MAX_TRIALS
 
     @property
     def monotone(self) -> bool:
@@ -94,7 +95,7 @@ class Wolfe(LineSearch):
         # Between like slopes, a jump that they cannot begin to explain is noise in f.
         alike = jnp.abs(upper.slope - lower.slope) <= -0.5 * lower.slope
         noisy = alike & (jump > _UNEXPLAINED_JUMP * width * -lower.slope)
-        fail = once(collapsed | noisy | (count >= _MAX_TRIALS))
+        fail = once(collapsed | noisy | (count >= self.max_trials))
         earlier_width = state.upper.step - state.lower.step
         state = WolfeState(lower, upper, earlier_width, state.refined | acceptable)
         return state, Retry(step, fail, jump)

@@ -1,0 +1,84 @@
+"""Control flow that `shard_map` and `checkify` accept.
+
+Inside `shard_map` a value's type says over which axes it varies, and branches and carries must
+agree on that. Elsewhere these are JAX's own.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Tree = TypeVar("Tree")
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    traced = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in traced))
+
+
+def varying(axes: frozenset[Any], tree: Tree) -> Tree:
+    """The same values, typed as varying over these axes too."""
+
+    def cast(leaf: Any) -> Any:
+        missing = tuple(axes - varying_axes(leaf))
+        return jax.lax.pcast(jnp.asarray(leaf), missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def _returning(axes: frozenset[Any], function: Callable[..., Tree]) -> Callable[..., Tree]:
+    return (lambda *operands: varying(axes, function(*operands))) if axes else function
+
+
+def cond(
+    condition: Any, if_true: Callable[..., Tree], if_false: Callable[..., Tree], *operands: Any
+) -> Tree:
+    branches = (_returning(varying_axes(condition), branch) for branch in (if_true, if_false))
+    return jax.lax.cond(condition, *branches, *operands)
+
+
+def switch(index: Array, branches: Sequence[Callable[[], Tree]]) -> Tree:
+    return jax.lax.switch(index, [_returning(varying_axes(index), b) for b in branches])
+
+
+def while_loop(goes_on: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree) -> Tree:
+    axes = varying_axes(first)
+    return jax.lax.while_loop(goes_on, _returning(axes, body), varying(axes, first))
+
+
+def update_if(condition: Array, update: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`update(tree)` or `tree`. A loop of at most one turn works in place, where `cond` copies."""
+    axes, turns = varying_axes(condition), condition.astype(jnp.int32)
+    return jax.lax.fori_loop(
+        0, turns, lambda _, old: varying(axes, update(old)), varying(axes, tree)
+    )
+
+
+def unchecked(compute: Callable[[], Tree]) -> Tree:
+    """`compute()`, hidden from `checkify`: a solver makes and discards NaN on purpose."""
+    closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=closed.jaxpr.constvars)
+
+    def run(inputs: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(jaxpr, (), *inputs)
+
+    # A user's own checks and collectives must stay in sight.
+    plain = all("Debug" in type(effect).__name__ for effect in closed.effects)
+    outputs = (_opaque(run) if plain else run)(list(closed.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _opaque(function: Callable[[list[Any]], list[Any]]) -> Callable[[list[Any]], list[Any]]:
+    """Of JAX's calls, this is one that `checkify` does not enter."""
+    wrapped = jax.custom_batching.custom_vmap(lambda inputs: function(inputs))
+
+    @wrapped.def_vmap
+    def _(size: int, batched: Any, inputs: list[Any]) -> Any:
+        axes = [0 if flag else None for flag in batched[0]]
+        outputs = _opaque(jax.vmap(function, (axes,)))(inputs)
+        return outputs, [True] * len(outputs)
+
+    return wrapped
