@@ -196,7 +196,8 @@ def weighted(x, offset, centre):
 
 
 @pytest.mark.parametrize(
-    "name", sorted(set(NAMED) - LIKE_ANOTHER - {"spectral", "modified-prp", "bfgs", "lbfgs"})
+    "name",
+    sorted(set(NAMED) - LIKE_ANOTHER - {"spectral", "modified-prp", "bfgs", "lbfgs", "ssbroyden"}),
 )
 def test_conjugacy_is_kept_on_a_quadratic(name):
     result = jaxcg.minimize(weighted, np.ones(10), (0.0, 0.0), method=name)

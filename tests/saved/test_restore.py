@@ -130,6 +130,19 @@ def test_a_state_that_does_not_fit_says_how(folder, saved, like, message):
         jaxcg.restore(folder / saved, jax.eval_shape(case.init))
 
 
+@pytest.mark.parametrize("leaves", [2, 20])
+def test_the_vectors_that_scale_by_cg_kept_in_format_1(leaves):
+    """It joined the small leaves of a tree of more than 16."""
+    tx = jaxcg.scale_by_cg()
+    grads = {f"w{index:02}": jnp.full(2, index + 1.0) for index in range(leaves)}
+    state = tx.update(grads, tx.init(grads))[1]
+    blocks = (jax.tree.leaves(tree) for tree in state[:2])
+    old = type(state)(*((jnp.hstack(b),) if leaves > 16 else tuple(b) for b in blocks), *state[2:])
+    for saved in (old, jax.tree.leaves(old), old._asdict()):
+        chex.assert_trees_all_equal(jaxcg.restore(saved, tx.init(grads)), state)
+    chex.assert_trees_all_equal(tx.update(grads, old)[0], tx.update(grads, state)[0])
+
+
 def test_a_later_format_is_refused():
     state = cases.CASES["bfgs"]().init()
     with pytest.raises(ValueError, match="upgrade jaxcg"):
