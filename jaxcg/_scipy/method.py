@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcg._checks import check_count, check_range
+from jaxcg._checks import check_range
+from jaxcg._loop.limits import MOST_ITERATIONS
 from jaxcg._loop.status import Status
 from jaxcg._methods import factories
 from jaxcg._methods.directions.bfgs import BFGS
@@ -82,8 +83,7 @@ class _ScipyMethod:
 
         gtol = options.get("gtol", options.get("tol", None if jac else _DIFFERENCED_GTOL))
         tests = _HostTests.of(options, gtol)
-        calls = options.get("maxfun", options.get("maxfev", math.inf))
-        calls = None if calls == math.inf else check_count("maxfun", calls, 0)
+        calls = _limit("maxfun", options.get("maxfun", options.get("maxfev")))
         setup = set_up(
             fun,
             method=method or factories.AUTO,
@@ -91,7 +91,7 @@ class _ScipyMethod:
             gtol=gtol if tests.gtol is None else 0,
             grtol=options.get("grtol", 0.0),
             norm=2 if options.get("norm") == 2 else math.inf,
-            maxiter=options.get("maxiter"),
+            maxiter=_limit("maxiter", options.get("maxiter")),
             maxfev=None if calls is None else max(calls // host.calls_per_gradient, 1),
             options={name: options[name] for name in _TUNING if name in options},
         )
@@ -125,6 +125,13 @@ class _ScipyMethod:
             message = f"Unknown solver options: {', '.join(unknown)}"
             warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=4)
         return method, {k: v for k, v in given.items() if applies(k) and v is not None}
+
+
+def _limit(name: str, value: Any) -> int | None:
+    """SciPy takes any real number."""
+    if value is None:
+        return None
+    return math.ceil(min(check_range(name, value, 0, math.inf), MOST_ITERATIONS))
 
 
 class _HostTests(NamedTuple):
@@ -190,7 +197,8 @@ def _summary(passes: Passes, host: HostFunctions, status: Status, message: str |
     summary = scipy.optimize.OptimizeResult(
         x=np.array(result.x),
         fun=float(result.fun),
-        jac=np.array(result.jac),
+        # No difference can be taken along a fixed unknown.
+        jac=np.where((host.lower < host.upper) | bool(host.jac), result.jac, np.nan),
         nit=int(result.nit),
         nfev=host.nfev,
         njev=host.njev,

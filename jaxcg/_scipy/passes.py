@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -127,12 +128,22 @@ def _programs(settings: Settings, preconditioned: bool, shapes: Any) -> _Program
     return _Programs(settings, preconditioned)
 
 
+@functools.cache
+def _first_process() -> int:
+    return os.getpid()
+
+
 class Passes:
     """One solve. The user's functions run in this thread, under the caller's own settings."""
 
     def __init__(
         self, settings: Settings, limits: Limits, host: HostFunctions, x0: np.ndarray, factor: Any
     ) -> None:
+        if _first_process() != os.getpid():
+            raise RuntimeError(
+                "This process was forked after JAX had started, and JAX would hang in it. Make the "
+                'pool with multiprocessing.get_context("spawn") or "forkserver".'
+            )
         self._host, self._x64 = host, jnp.result_type(float) == np.float64
         self.status, self.nit, self.trial = Status.RUNNING, 0, x0
         shapes = x0.size, jax.tree.structure(limits), tuple(map(np.shape, jax.tree.leaves(limits)))

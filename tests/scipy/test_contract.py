@@ -67,7 +67,9 @@ def test_ways_of_stopping():
     assert holds_last(steps <= 1e-3 * (1e-3 + sizes))
 
     for jac in (so.rosen_der, None):
-        result = solve(fun := counted(so.rosen), jac=jac, tol=0, options={"maxfun": 40})
+        result = solve(
+            fun := counted(so.rosen), jac=jac, tol=0, options={"maxfun": 39.5, "maxiter": 100.1}
+        )
         assert (result.status, result.success) == (1, False) and "`maxfun`" in result.message
         assert 15 < fun.calls == result.nfev <= 40
 
@@ -135,7 +137,7 @@ def test_no_difference_leaves_the_bounds(method):
     for given, options in [(bounds, {}), ([(None, 0.5), (0.4, None), (0.7, 0.7)], {"eps": 1e-9})]:
         call = {"method": jaxcg.as_scipy(method), "bounds": given, "options": options}
         result = so.minimize(fun, [0.4, 1, 1], **call)
-        assert result.success and result.x[0] == 0.5
+        assert result.success and result.x[0] == 0.5 and np.isnan(result.jac[2])
         assert_allclose(result.x, expected.x, atol=1e-6)
 
 
@@ -143,3 +145,10 @@ def test_a_process_pool():
     call = {"jac": so.rosen_der, "method": jaxcg.as_scipy()}
     with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert_allclose(pool.submit(so.minimize, so.rosen, X0, **call).result().x, 1)
+
+
+def test_a_forked_process_is_told_instead_of_hanging(monkeypatch):
+    solve()
+    monkeypatch.setattr("os.getpid", lambda: -1)
+    with pytest.raises(RuntimeError, match="spawn"):
+        solve()
