@@ -14,7 +14,14 @@ PUBLISHED = {f"published.{name}": getattr(published, name)() for name in publish
 NAMED = list(factories.FACTORIES)
 EVERY = {name: name for name in NAMED} | PUBLISHED
 # These run the code of "polak-ribiere" or "dai-kou" but for β, which the tests of formulas cover.
-LIKE_ANOTHER = {"hestenes-stiefel", "dai-yuan", "conjugate-descent", "wei-yao-liu", "hager-zhang"}
+LIKE_ANOTHER = {
+    "fletcher-reeves",
+    "hestenes-stiefel",
+    "dai-yuan",
+    "conjugate-descent",
+    "wei-yao-liu",
+    "hager-zhang",
+}
 
 
 def rosenbrock(x):

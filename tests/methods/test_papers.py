@@ -1,18 +1,35 @@
 """The published forms reproduce their papers, and the defaults solve the same problems."""
 
+import functools
 import itertools
 
 import jax
 import numpy as np
 import pytest
 
+import jaxcg
 from benchmarks.papers import tables
 from jaxcg import problems, published
 
 
+@functools.cache
+def of_one_size(paper, n):
+    """A paper's problems of this size as one objective, which spares a compilation for each."""
+    found = ((row["problem"], tables.problem(row)) for row in tables.rows(paper))
+    alike = {name: problem for name, problem in found if problem.x0.size == n}
+    return list(alike), jax.jit(lambda x, i: jax.lax.switch(i, [p.fun for p in alike.values()], x))
+
+
+def solve(paper, row, method):
+    x0 = tables.problem(row).x0
+    names, fun = of_one_size(paper, x0.size)
+    index = np.int32(names.index(row["problem"]))
+    return jaxcg.minimize(fun, x0, index, method=method, **tables.STOPPING[paper])
+
+
 def test_newton_spectral():
     results = {
-        row["problem"]: (row, tables.solve("newton-spectral", row, published.newton_spectral()))
+        row["problem"]: (row, solve("newton-spectral", row, published.newton_spectral()))
         for row in tables.rows("newton-spectral")
     }
     assert sum(bool(result.success) for _, result in results.values()) >= 26
@@ -23,14 +40,14 @@ def test_newton_spectral():
 
 def test_modified_fr():
     rows = tables.rows("modified-fr")
-    modified = [tables.solve("modified-fr", row, published.modified_fr()) for row in rows]
+    modified = [solve("modified-fr", row, published.modified_fr()) for row in rows]
     assert sum(bool(result.success) for result in modified) >= 17
     # From its symmetric start, rounding decides which minimum Biggs's problem is led to.
     steady = [i for i, row in enumerate(rows) if row["problem"] != "biggs_exp6"]
     printed = sum(int(rows[i]["u0.005_iterations"]) for i in steady)
     assert sum(int(modified[i].nit) for i in steady) <= 1.2 * printed
     total = sum(int(result.nit) for result in modified)
-    plain = (tables.solve("modified-fr", row, tables.plain_fletcher_reeves()).nit for row in rows)
+    plain = (solve("modified-fr", row, tables.plain_fletcher_reeves()).nit for row in rows)
     assert any(spent > total for spent in map(int, itertools.accumulate(plain)))
 
 
@@ -44,7 +61,7 @@ def test_modified_fr():
     ids=lambda row: row["problem"],
 )
 def test_modified_prp(row):
-    result = tables.solve("modified-prp", row, published.modified_prp())
+    result = solve("modified-prp", row, published.modified_prp())
     assert tables.reaches_printed_minimum(row, result)
     np.testing.assert_allclose(result.fun, tables.problem(row).minimum, rtol=1e-6, atol=1e-5)
 
@@ -62,7 +79,7 @@ def test_modified_prp(row):
 )
 def test_the_defaults_reach_the_known_minimum_where_rounding_is_hardest(paper, name):
     row = next(row for row in tables.rows(paper) if row["problem"] == name)
-    result = tables.solve(paper, row, paper)
+    result = solve(paper, row, paper)
     assert result.success
     np.testing.assert_allclose(result.fun, tables.problem(row).minimum, rtol=2e-4)
 

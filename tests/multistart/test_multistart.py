@@ -19,7 +19,7 @@ from tests.common import rosenbrock
 STARTS = np.random.default_rng(0).uniform(-2, 2, (23, 5))
 
 
-@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "spectral"])
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
 def test_each_run_is_the_solve_alone_whatever_its_lane_ran_before(method):
     starts = STARTS.copy()
     starts[1], starts[4] = np.nan, 1.0

@@ -17,6 +17,9 @@ import jaxcg
 from tests.common import LIKE_ANOTHER, START, rosenbrock
 from tests.saved import cases
 
+# Another case has a state of the same kind, and goes on from it.
+SAME_STATE = LIKE_ANOTHER | {"modified-prp", "modified-fr", "dai-kou", "spectral", "bfgs"}
+SAME_STATE |= {"published.modified_prp", "published.modified_fr"}
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
@@ -38,7 +41,7 @@ def test_states_of_format_1_open_and_finish(folder, name):
     for saved in (leaves, folder / f"{name}.orbax"):
         chex.assert_trees_all_equal(jaxcg.restore(saved, like), state)
     assert_array_equal(case.point(state), then)
-    if name in LIKE_ANOTHER:
+    if name in SAME_STATE:
         return
 
     # The next direction shows that the method's memory came through. Where "auto" has changed,

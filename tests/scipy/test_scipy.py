@@ -9,7 +9,6 @@ import scipy.optimize as so
 from numpy.testing import assert_allclose
 
 import jaxcg
-from tests.common import FOUR
 
 X0 = [-1.2, 1.0, 0.7]
 pytestmark = pytest.mark.usefixtures("float32")
@@ -30,7 +29,7 @@ def solve(fun=so.rosen, method="auto", **options):
     return so.minimize(fun, X0, method=jaxcg.as_scipy(method), **{"jac": so.rosen_der} | options)
 
 
-@pytest.mark.parametrize("method", FOUR)
+@pytest.mark.parametrize("method", ["auto", "dai-liao", "newton-spectral"])
 def test_it_keeps_float64_and_true_counts(method):
     fun, jac = counted(so.rosen), counted(so.rosen_der)
     result = solve(fun, method, jac=jac, tol=1e-10)

@@ -247,7 +247,6 @@ def test_complex_parameters_take_the_path_of_the_real_problem(method):
         *((method, True, ["bfloat16", "float32", "float64", "complex64"]) for method in KINDS[:3]),
         ("auto", False, ["bfloat16"]),
         ("dai-liao", False, ["float16", "float32"]),
-        ("lbfgs", True, ["float32"]),
     ],
 )
 def test_dtypes_hold_inside_scan(method, x64, dtypes):

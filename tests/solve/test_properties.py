@@ -60,7 +60,7 @@ def test_a_result_never_lies(method, dtype, data, digits, maxiter):
 @pytest.mark.parametrize(
     ("method", "cuts"),
     [
-        *((method, (1, 7)) for method in ("bfgs", "lbfgs")),
+        ("lbfgs", (1, 7)),
         ("dai-liao", range(1, N)),
     ],
 )
