@@ -30,6 +30,10 @@ class VectorBox(NamedTuple):
 
         return any_of(self._mask(wrong))
 
+    @property
+    def is_open(self) -> Array:
+        return any_of(self._mask(lambda lower, upper: jnp.isinf(lower) | jnp.isinf(upper)))
+
     def clip(self, x: Vector) -> Vector:
         def clipped(lower: Array, upper: Array, x: Array) -> Array:
             return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))

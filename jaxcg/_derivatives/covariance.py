@@ -21,7 +21,8 @@ _ZERO_POWER = 1.5
 # The curvature must not change by more than this share when x is polished. One that is within so
 # many ulps of zero could pass by chance, so it has to do better.
 _STEADY, _WEAK_ULPS, _STEADY_IF_WEAK = 0.25, 100, 0.02
-_MOST_POLISH, _JITTER_ULPS = 1e-3, 2
+_MOST_POLISH = 1e-3  # of x, or of its standard error
+_JITTER_ULPS = 2
 # Of a unit direction that has no inverse: a smaller part in an unknown is rounding.
 _PART_POWER, _CLEAR_PART = 0.4, 1e-2
 
@@ -75,7 +76,7 @@ def _whiten(products: Callable[[Array], Array], x: Array, eps: float) -> tuple[A
 def _polished(x: Array, gradient: Array, basis: Array, scales: Array, eps: float) -> Array:
     """x after a short Newton step, and a change of its last bits."""
     step = -matmul(basis, matmul(gradient, basis))
-    length, most = jnp.linalg.norm(scales * step), _MOST_POLISH * jnp.linalg.norm(scales * x)
+    length, most = jnp.linalg.norm(scales * step), _MOST_POLISH * (1 + jnp.linalg.norm(scales * x))
     step *= jnp.where(length > most, most / length, 1)
     return (x + step) * (1 + _JITTER_ULPS * eps)
 

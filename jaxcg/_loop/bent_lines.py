@@ -47,7 +47,7 @@ def inward(box: VectorBox, x: Vector, gradient: Vector, proposal: Proposal) -> P
     return proposal._replace(direction=kept, slope=proposal.slope + gained)
 
 
-def roomier(box: VectorBox, x: Vector, length: Array, direction: Vector) -> Vector:
+def roomier(box: VectorBox, x: Vector, length: Array, direction: Vector, weights: Vector) -> Vector:
     """The direction, or its opposite if the box cuts less off that at this length."""
     origin, wide = tuple(map(widen, x)), VectorBox(*(tuple(map(widen, side)) for side in box))
 
@@ -55,7 +55,7 @@ def roomier(box: VectorBox, x: Vector, length: Array, direction: Vector) -> Vect
         wanted = vectors.add(origin, length, direction)
         cut = vectors.subtract(wanted, wide.clip(wanted))
         shares = entrywise(lambda c, d: jnp.where(d == 0, 0, c / d), cut, direction)
-        return vectors.dot(shares, shares)
+        return vectors.dot(vectors.times(weights, shares), shares)
 
     opposite = vectors.scale(-1, direction)
     return select(cut_off(opposite) < cut_off(direction), opposite, direction)

@@ -65,18 +65,21 @@ def begin(loop: Loop, state: State) -> tuple[State, Probing]:
     state = state._replace(origin=state.x, origin_gradient=gradient, cursor=cursor)
     probes = probing.begin(loop, state)
     first = probes.model.probe(probes.done, state.gradient)
-    return _probe_next(loop, state, first, jnp.ones_like(cursor.step)), probes
+    return _probe_next(loop, state, probes, first, jnp.ones_like(cursor.step)), probes
 
 
 def go_on(loop: Loop, state: State, probes: Probing) -> tuple[State, Probing]:
     """Learn from the probe just evaluated, and set up the next."""
     probes, direction, length = probing.after_probe(loop, probes, state)
-    return _probe_next(loop, state, direction, length), probes
+    return _probe_next(loop, state, probes, direction, length), probes
 
 
-def _probe_next(loop: Loop, state: State, direction: Vector, length: Array) -> State:
+def _probe_next(
+    loop: Loop, state: State, probes: Probing, direction: Vector, length: Array
+) -> State:
     if loop.box is not None:
-        direction = bent_lines.roomier(loop.box, state.origin, length, direction)
+        weights = probes.model.importance(probes.done, direction)
+        direction = bent_lines.roomier(loop.box, state.origin, length, direction, weights)
     cursor = state.cursor._replace(phase=jnp.int32(PROBE), step=length)
     return state._replace(direction=direction, cursor=cursor)
 

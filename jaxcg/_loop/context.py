@@ -75,6 +75,11 @@ def current_line(loop: Loop, state: State) -> Line:
     return line._replace(bent=bent_lines.is_bent(loop.box, state), share=share)
 
 
+def unbounded_below(loop: Loop, state: State) -> Array:
+    lowest = progress.unbounded_below(state.progress)
+    return lowest if loop.box is None else jnp.where(loop.box.is_open, lowest, -jnp.inf)
+
+
 def current_trial(state: State) -> Trial:
     cursor = state.cursor
     return Trial(cursor.step, cursor.scaled(state.fun - cursor.origin_fun), cursor.slope)

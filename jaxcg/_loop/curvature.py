@@ -70,6 +70,11 @@ class Dense(NamedTuple):
     def probe(self, index: Array, like: Vector) -> Vector:
         return vectors.unravel(jax.lax.dynamic_index_in_dim(self.rows, index, 0, False), like)
 
+    def importance(self, index: Array, like: Vector) -> Vector:
+        """Of each move in a probe. That of its own unknown counts for more than all the rest."""
+        own = jnp.arange(self.size, dtype=index.dtype) == index
+        return vectors.unravel(jnp.where(own, self.size**2, 1).astype(self.rows.dtype), like)
+
     def new_part(self, s: Vector, y: Vector) -> tuple[Vector, Array]:
         """What of s is conjugate to the probes made, and the part of sᵀy that the rest has."""
         overlaps = jnp.where(self.exact, matmul(self.rows, vectors.ravel(y)), 0)
@@ -82,11 +87,16 @@ class Dense(NamedTuple):
 
     def learn(self, index: Array, pair: Pair, gradient: Vector) -> "Dense":
         places, unit = jnp.arange(self.size, dtype=index.dtype), jax.lax.rsqrt(pair.sy)
-        overlaps = unit * matmul(self.rows, vectors.ravel(pair.y))
-        overlaps = jnp.where((places > index) & pair.exact, overlaps, 0)
+        coupling = jnp.where(places > index, matmul(self.rows, vectors.ravel(pair.y)), 0)
+        overlaps = jnp.where(pair.exact, unit * coupling, 0)
+        # At a saddle such as that of u·v at zero, f falls only where two unknowns move together.
+        level = ~pair.exact & (vectors.dot(gradient, pair.s) == 0) & jnp.isfinite(coupling)
+        own = vectors.ravel(self.probe(index, pair.s))
+        signs = jnp.sign(coupling) * jnp.sign(jnp.sum(own * vectors.ravel(pair.s)))
+        paired = self.rows - jnp.where(level, signs, 0)[:, None] * own[None, :]
         row = jnp.where(pair.counts, unit * vectors.ravel(pair.s), 0)[None, :]
         here = (places == index) & pair.counts
-        rows = jnp.where(here[:, None], row, self.rows - overlaps[:, None] * row)
+        rows = jnp.where(here[:, None], row, paired - overlaps[:, None] * row)
         stiffness = jnp.hypot(
             self.stiffness, jnp.where(pair.exact, unit * vectors.ravel(pair.y), 0)
         )
@@ -123,6 +133,9 @@ class Diagonal(NamedTuple):
 
     def probe(self, index: Array, like: Vector) -> Vector:
         return self.move
+
+    def importance(self, index: Array, like: Vector) -> Vector:
+        return entrywise(jnp.ones_like, like)
 
     def new_part(self, s: Vector, y: Vector) -> tuple[Vector, Array]:
         return s, jnp.zeros((), vectors.scalar_dtype(s))

@@ -9,7 +9,7 @@ from jaxcg._arrays.box import any_of, without
 from jaxcg._arrays.vectors import Vector, once, select
 from jaxcg._loop import history, progress, trial_points
 from jaxcg._loop.confirming import next_crawl_check, seems_settled
-from jaxcg._loop.context import Loop, current_line, current_trial
+from jaxcg._loop.context import Loop, current_line, current_trial, unbounded_below
 from jaxcg._loop.limits import PER_ITERATION, first_true
 from jaxcg._loop.outcome import current_point, result_at
 from jaxcg._loop.state import CONFIRM, PROBE, PROBED, RETREAT, SEARCH, START, STARTED, TURN, State
@@ -33,7 +33,7 @@ def judge(loop: Loop, state: State, largest: Array) -> State:
     initial_norm = jnp.where(starting, state.gradient_norm, state.progress.initial_norm)
     tolerance = loop.limits.tolerance(initial_norm)
     converged = finite & (state.gradient_norm <= tolerance)
-    unbounded = finite & ~starting & (state.fun < progress.unbounded_below(state.progress))
+    unbounded = finite & ~starting & (state.fun < unbounded_below(loop, state))
 
     # A trial that ends the solve is taken whatever its slope, unless it is higher.
     finishing = state.verdict.ending != _RUNNING

@@ -53,7 +53,7 @@ def unbounded_below(evidence: Progress) -> Array:
     reach = jnp.maximum(size, (evidence.initial_norm * evidence.initial_size).astype(size.dtype))
     deepest = float(limits.max) ** _NEAR_OVERFLOW_POWER
     depth = jnp.minimum(reach * float(limits.eps) ** _DEPTH_POWER, deepest)
-    return -jnp.maximum(depth, _LEAST_DEPTH * size)
+    return -jnp.maximum(jnp.where(reach > 0, depth, deepest), _LEAST_DEPTH * size)
 
 
 def noise(evidence: Progress, fun: Array, eps: float) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcg._arrays.vectors import once, select
 from jaxcg._loop import progress, trial_points
 from jaxcg._loop.confirming import next_crawl_check, seems_settled
-from jaxcg._loop.context import Loop, current_line, current_trial
+from jaxcg._loop.context import Loop, current_line, current_trial, unbounded_below
 from jaxcg._loop.limits import PER_ITERATION
 from jaxcg._loop.state import SEARCH, TURN, State
 from jaxcg._loop.status import Status
@@ -35,7 +35,7 @@ def horizon(loop: Loop, state: State, last_iteration: Array | int) -> Horizon:
         (verdict.ending == int(Status.RUNNING)) & ~verdict.foreign & ~verdict.at_minimum,
         last.astype(state.nit.dtype),
         loop.limits.tolerance(evidence.initial_norm),
-        progress.unbounded_below(evidence),
+        unbounded_below(loop, state),
     )
 
 

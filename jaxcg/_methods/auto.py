@@ -40,9 +40,9 @@ def choose(like: Vector, work: float, memory: Any = None, bounded: bool = False)
         method = factories.lbfgs(memory=pairs)
     else:
         return factories.dai_liao()
-    # Where a value costs less than the solver's own work, a probe saves more than it takes. But a
-    # line that bounds bend is no parabola.
-    probes = small and work < _DEAR * size and not bounded
+    # Where a value costs less than the solver's own work, a probe saves more than it takes. But
+    # among many unknowns with bounds most lines bend, and are then no parabola.
+    probes = small and work < _DEAR * size and (size <= _MOST_DENSE or not bounded)
     direction = dataclasses.replace(method.direction, probes=probes)  # type: ignore[type-var]
     return dataclasses.replace(method, direction=direction)
 

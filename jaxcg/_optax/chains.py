@@ -57,8 +57,7 @@ def with_frozen(sides: Any, x: ArrayTree, updates: ArrayTree, grad: ArrayTree) -
     lowers, uppers = sides or ([None] * len(leaves),) * 2
     pairs = list(zip(jax.tree.leaves(updates), jax.tree.leaves(grad), strict=True))
     _warn_unless_multiples(pairs)
-    # A zero that the gradient has too says nothing, unless it fills the leaf.
-    frozen = [(u == 0) & ((g != 0) | jnp.all(u == 0)) for u, g in pairs]
+    frozen = [update == 0 for update, _ in pairs]
 
     def closed(leaf: Array, mask: Array, side: Any, far: float) -> Array:
         if side is None:

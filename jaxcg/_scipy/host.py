@@ -1,11 +1,15 @@
 """A user's NumPy functions, in SciPy's conventions, with differences for what is missing."""
 
+import contextlib
 import dataclasses
 import functools
+import multiprocessing
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxcg._checks import check_count
 
 _CENTRAL_STEP = np.finfo(np.float64).eps ** (1 / 3)
 
@@ -15,7 +19,7 @@ class Differences(NamedTuple):
 
     eps: Any = None  # an absolute step, for forward differences
     finite_diff_rel_step: Any = None
-    workers: Callable[..., Any] | None = None
+    workers: Any = None  # a function like `map`, or a number of processes
 
 
 @dataclasses.dataclass
@@ -41,6 +45,18 @@ class HostFunctions:
         """Of `fun`, with the value."""
         points = 0 if self.jac else 2 if self.differences.eps is None else 1
         return 1 + points * int(np.count_nonzero(self.lower < self.upper))
+
+    @contextlib.contextmanager
+    def workers_running(self) -> Iterator[None]:
+        workers = self.differences.workers
+        with contextlib.ExitStack() as stack:
+            if self.jac or workers in (None, 1):
+                workers = map
+            elif not callable(workers):
+                count = None if workers == -1 else check_count("workers", workers, 1)
+                workers = stack.enter_context(multiprocessing.Pool(count)).map
+            self.differences = self.differences._replace(workers=workers)
+            yield
 
     def value(self, x: np.ndarray) -> np.ndarray:
         self.nfev += 1
@@ -88,7 +104,7 @@ class HostFunctions:
                 for end in ends[:, index]:
                     yield np.where(np.arange(x.size) == index, end, x)
 
-        outputs = (workers or map)(functools.partial(_call, self.fun, self.args), points())
+        outputs = workers(functools.partial(_call, self.fun, self.args), points())
         values = np.array([_checked("fun", output, 1)[0] for output in outputs])
         self.nfev += len(values)
         moves, gradient = (ends - x)[:, free], np.zeros_like(x)

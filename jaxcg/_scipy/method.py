@@ -74,7 +74,8 @@ class _ScipyMethod:
         if not x0.size:
             raise ValueError("`x0` is empty. Pass an array to start from.")
         method, options = self._understood(options)
-        sides = sides_of(bounds, x0) or ([-math.inf], [math.inf])
+        two_arrays = isinstance(bounds, tuple) and all(hasattr(side, "shape") for side in bounds)
+        sides = sides_of(bounds, x0, strict=two_arrays) or ([-math.inf], [math.inf])
         lower, upper = (np.broadcast_to(side[0], x0.shape) for side in sides)
         jac = jac if callable(jac) or jac is True else None
         differences = Differences(*map(options.get, Differences._fields))
@@ -101,7 +102,9 @@ class _ScipyMethod:
         x0 = np.clip(x0, lower, upper)
         passes = Passes(setup.current_settings(), setup.limits(x0), host, x0, factor)
         path = [x0] if options.get("return_all") else None
-        result = _summary(passes, host, *_solve(passes, host, tests, callback, path))
+        with host.workers_running():
+            ending = _solve(passes, host, tests, callback, path, calls or math.inf)
+        result = _summary(passes, host, *ending)
         if path is not None:
             result["allvecs"] = path
         if options.get("disp"):
@@ -167,7 +170,12 @@ class _HostTests(NamedTuple):
 
 
 def _solve(
-    passes: Passes, host: HostFunctions, tests: _HostTests, callback: Any, path: list[Any] | None
+    passes: Passes,
+    host: HostFunctions,
+    tests: _HostTests,
+    callback: Any,
+    path: list[Any] | None,
+    most_calls: float,
 ) -> tuple[Status, str | None]:
     """How the solve ended, with a message if the host ended it."""
     last = None
@@ -186,6 +194,8 @@ def _solve(
             return Status.STOPPED, None
         if message := tests.met(host, last, x, fun, gradient):
             return Status.CONVERGED, message
+        if passes.status == Status.RUNNING and host.nfev >= most_calls:
+            return Status.MAX_EVALUATIONS, None
         last = x, fun
     return passes.status, None
 

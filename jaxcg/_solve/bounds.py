@@ -32,11 +32,14 @@ class Box(NamedTuple):
     upper: Any = None
 
 
-def sides_of(bounds: Any, x: ArrayTree) -> tuple[list[Any], list[Any]] | None:
-    """The lower and the upper bound of each leaf of `x`, checked as far as they are known."""
+def sides_of(bounds: Any, x: ArrayTree, strict: bool = True) -> tuple[list[Any], list[Any]] | None:
+    """The lower and the upper bound of each leaf of `x`, checked as far as they are known.
+
+    If `strict`, two pairs are refused where they may have been meant as (lower, upper).
+    """
     if bounds is None:
         return None
-    box = bounds if isinstance(bounds, Box) else _from_scipy(bounds, x)
+    box = bounds if isinstance(bounds, Box) else _from_scipy(bounds, x, strict)
     lower = _by_leaf("bounds.lower", box.lower, -math.inf, x)
     upper = _by_leaf("bounds.upper", box.upper, math.inf, x)
     for (path, _), low, high in zip(jax.tree.leaves_with_path(x), lower, upper, strict=True):
@@ -44,12 +47,12 @@ def sides_of(bounds: Any, x: ArrayTree) -> tuple[list[Any], list[Any]] | None:
     return lower, upper
 
 
-def _from_scipy(bounds: Any, x: ArrayTree) -> Box:
+def _from_scipy(bounds: Any, x: ArrayTree, strict: bool) -> Box:
     leaves, structure = jax.tree.flatten(x)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         sides = [list(np.ravel(side)) for side in (bounds.lb, bounds.ub)]
     else:
-        sides = [list(side) for side in zip(*_pairs(bounds), strict=True)]
+        sides = [list(side) for side in zip(*_pairs(bounds, strict), strict=True)]
     ends = np.cumsum([0, *(leaf.size for leaf in leaves)])
     if any(len(side) not in (1, ends[-1]) for side in sides):
         raise ValueError(f"`bounds` is for {len(sides[0])} unknowns, not {ends[-1]}. {_SHOW_BOX}")
@@ -63,12 +66,12 @@ def _from_scipy(bounds: Any, x: ArrayTree) -> Box:
     return Box(*map(like_x, sides, (-math.inf, math.inf)))
 
 
-def _pairs(bounds: Any) -> list[Any]:
+def _pairs(bounds: Any, strict: bool) -> list[Any]:
     try:
         pairs = [tuple(pair) for pair in bounds]
     except TypeError:
         pairs = []
-    if not pairs or any(len(pair) != 2 for pair in pairs) or _may_be_sides(bounds):
+    if not pairs or any(len(pair) != 2 for pair in pairs) or (strict and _may_be_sides(bounds)):
         raise TypeError(f"`bounds` is not clearly a list of (min, max) pairs. {_SHOW_BOX}")
     return [[end.reshape(()) if hasattr(end, "reshape") else end for end in pair] for pair in pairs]
 

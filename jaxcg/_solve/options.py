@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -161,7 +162,7 @@ def _checked(
         maxiter,
         None if ftol is None else _tolerance("ftol", ftol),
         None if maxfev is None else _count("maxfev", maxfev, 1),
-        bounds,
+        list(bounds) if isinstance(bounds, Iterator) else bounds,
     )
 
 

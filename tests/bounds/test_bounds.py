@@ -76,6 +76,20 @@ def test_no_point_is_outside_and_the_end_is_optimal(method, n, dtype):
         assert_array_equal(active, -1 * (expected == 0))
 
 
+def test_a_corner_that_is_a_saddle_is_left_and_a_closed_box_is_never_unbounded():
+    def fun(x, hessian, steep):
+        return x @ hessian @ x / 2 + jnp.sum(x**4) - steep * jnp.exp(100 * x[0])
+
+    def solve(*args):
+        return jaxcg.minimize(fun, np.zeros(3), args, bounds=Box(0, 1))
+
+    result = solve(np.array([[2.0, 0, 1], [0, 2, 1], [1, 1, -2]]), 0.0)
+    assert result.success
+    assert_allclose(result.x, [0, 0, 0.5**0.5], atol=1e-8)
+    result = solve(np.eye(3), 1.0)
+    assert result.success and result.x[0] == 1
+
+
 def squares(x, seen):
     return jnp.sum((COLUMNS @ x - seen) ** 2)
 

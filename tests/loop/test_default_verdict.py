@@ -48,6 +48,7 @@ TABLE = {
         1 / np.array(PRICES),
     ),
     "saddle": (lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, [0, 0, 0], [1, 0, 0]),
+    "level saddle": (lambda x: x[0] ** 4 - 2 * x[0] ** 2 + x[1] ** 2, [0, 0, 0], [1, 0, 0]),
     "at zero": (lambda x: x[0] ** 2 + 10 * x[1] ** 2 + x[0] * x[1], [1, 1, 0], [0, 0, 0]),
     "flat bottom": (lambda x: jnp.sum((x - 2) ** 4), [1, 0, 5], [2, 2, 2]),
     "solved": (lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, [1, 0, 0], [1, 0, 0]),
@@ -113,12 +114,13 @@ def test_the_dense_model_of_a_quadratic_is_its_inverse_hessian():
     rng = np.random.default_rng(0)
     root, gradient = rng.normal(size=(9, 6)) * np.logspace(-3, 3, 6), rng.normal(size=6)
     hessian, model = root.T @ root, Dense.of((jnp.asarray(rng.uniform(1, 2, 6)),))
+    yes = jnp.array(True)
     for index in map(jnp.int32, range(6)):
         # Off its direction, as rounding puts it.
         s = model.probe(index, (gradient,))[0] * rng.uniform(0.99, 1.01, 6)
         y = hessian @ s
         new, known = model.new_part((s,), (y,))
-        model = model.learn(index, Pair(new, (y,), s @ y - known, True, True), None)
+        model = model.learn(index, Pair(new, (y,), s @ y - known, yes, yes), (gradient,))
     newton = model.newton((jnp.asarray(gradient),), 1.0)
     assert_allclose(newton.factor.T @ newton.factor, np.linalg.inv(hessian), rtol=1e-6)
     assert_allclose(newton.step[0], -np.linalg.solve(hessian, gradient), rtol=1e-6)
@@ -211,3 +213,12 @@ def test_redundant_unknowns_succeed_and_do_not_wander(dtype):
     assert np.abs(result.x).max() < 30
     shares = jax.nn.softmax(columns @ result.x).mean(0)
     assert_allclose(shares, labels.mean(0), rtol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_factorisation_leaves_the_saddle_at_zero(dtype):
+    table = np.outer([1, -2, 3], [4, 5]).astype(dtype)
+    start = np.zeros(3, dtype), np.zeros(2, dtype)
+    result = jaxcg.minimize(lambda p: jnp.sum((jnp.outer(*p) - table) ** 2), start)
+    assert result.success
+    assert_allclose(np.outer(*result.x), table, rtol=1e-4)

@@ -173,6 +173,11 @@ def test_the_learned_diagonal_after_many_pairs(n):
     assert_allclose(diagonal, reference.learned_diagonal(pairs), rtol=1e-10)
 
 
+def test_unknowns_that_bounds_kept_still_count_as_typical():
+    filled = learned.filled((jnp.array([3.0, 0, -4]),), (jnp.array([1.0, 0, 7]),))
+    assert_allclose(np.squeeze(filled), [[3, 12.5**0.5, -4], [1, 5, 7]])
+
+
 def test_bfgs_is_the_textbook_update():
     path, _ = walk("bfgs")
     pairs = [(k.s, k.y) for k in path]

@@ -134,11 +134,21 @@ def test_no_difference_leaves_the_bounds(method):
         return so.rosen(x)
 
     expected = so.minimize(so.rosen, [0.4, 1, 1], jac=so.rosen_der, bounds=bounds, tol=1e-14)
-    for given, options in [(bounds, {}), ([(None, 0.5), (0.4, None), (0.7, 0.7)], {"eps": 1e-9})]:
+    for given, options in [
+        (bounds, {}),
+        (([None, 0.5], [0.4, None], [0.7, 0.7]), {"eps": 1e-9, "workers": 1}),
+    ]:
         call = {"method": jaxcg.as_scipy(method), "bounds": given, "options": options}
         result = so.minimize(fun, [0.4, 1, 1], **call)
         assert result.success and result.x[0] == 0.5 and np.isnan(result.jac[2])
         assert_allclose(result.x, expected.x, atol=1e-6)
+
+
+def test_two_lists_are_two_pairs_as_in_scipy():
+    call = {"jac": so.rosen_der, "method": jaxcg.as_scipy()}
+    assert_allclose(so.minimize(so.rosen, [0, 0], bounds=([0, 0.5], [0, 2]), **call).x, [0.5, 0.25])
+    with pytest.raises(TypeError, match="Box"):
+        so.minimize(so.rosen, [0, 0], bounds=(np.zeros(2), np.ones(2)), **call)
 
 
 def test_a_process_pool():

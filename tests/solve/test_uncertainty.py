@@ -42,6 +42,7 @@ def test_logistic_and_poisson_regressions_in_raw_units(dtype, rtol):
 CASES = {
     "sum": (lambda a, b, c: (a + 1e4 * b - 1) ** 2, [0.5, 5e-5]),
     "unread": (lambda a, b, c: 0 * a, [1, 1]),
+    "flat bottom": (lambda a, b, c: a**4 + b**4, [1e-4, -1e-3]),
     "saddle": (lambda a, b, c: a * b, [0, 0]),
     "product, from above": (lambda a, b, c: (a * b - 6) ** 2, [2, 3.00001]),
     "product, from below": (lambda a, b, c: (a * b - 6) ** 2, [2, 2.99999]),

@@ -48,6 +48,23 @@ def update(squares: Squares, step: Vector, change: Vector, restart: Array) -> Sq
     )
 
 
+def filled(step: Vector, change: Vector) -> tuple[Vector, Vector]:
+    """The pair with typical entries for the unknowns that bounds kept still.
+
+    Zeros would give each a large weight once it is released.
+    """
+    moved = vectors.entrywise(lambda s: (s != 0).astype(s.dtype), step)
+    count = jnp.maximum(vectors.dot(moved, moved), 1)
+
+    def fill(vector: Vector) -> Vector:
+        typical = jnp.sqrt(vectors.dot(vector, vector) / count)
+        return vectors.entrywise(
+            lambda v, s: jnp.where(s == 0, typical.astype(v.dtype), v), vector, step
+        )
+
+    return fill(step), fill(change)
+
+
 def weights(squares: Squares) -> Vector:
     """The diagonal, up to a factor. Sums that are empty or have overflowed give the identity."""
     explored = squares.age >= vectors.size(squares.steps)

@@ -93,6 +93,8 @@ def _initial_matrix(
     preconditioned = site.has_preconditioner
     if squares is None or preconditioned is True:
         return site.precondition, squares
+    if site.on_bounds is not None:
+        step, change = diagonal.filled(step, change)
     squares = diagonal.update(squares, step, change, site.forgets | preconditioned)
     learned = diagonal.weights(squares)
     return lambda vector: vectors.entrywise(
