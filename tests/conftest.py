@@ -41,8 +41,8 @@ def _release_executables():
     maps = pathlib.Path("/proc/self/maps")
     if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
-    gc.unfreeze()
-    gc.collect()
+        gc.unfreeze()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

@@ -45,7 +45,7 @@ def random_box(rng, n):
     [
         *((name, 10, float) for name in [*FOUR, "auto", "lbfgs", "ssbroyden", "spectral"]),
         pytest.param(OWN_RULE, 10, float, id="own rule"),
-        ("auto", 10, np.float32),
+        ("bfgs", 10, np.float32),
         ("auto", 210, float),
     ],
 )

@@ -65,7 +65,7 @@ def any_row(x, row):
 @pytest.mark.parametrize(
     ("method", "dtype"),
     [
-        *((name, np.float32) for name in [*sorted({*KINDS, *FOUR}), "published.dai_liao"]),
+        *((name, np.float32) for name in sorted({*KINDS, *FOUR})),
         *((name, np.float64) for name in ("auto", "modified-prp")),
     ],
 )

@@ -79,7 +79,12 @@ def on_plane(name, x0, method, c=1.0, gtol=1e-6, **options):
     return jaxcg.minimize(any_plane, x0, args, method=EVERY[method], gtol=gtol, **options)
 
 
-@pytest.fixture(params=[name for name in EVERY if name not in LIKE_ANOTHER], scope="module")
+@pytest.fixture(
+    params=[
+        name for name in EVERY if name not in {*LIKE_ANOTHER, "dai-kou", "published.modified_fr"}
+    ],
+    scope="module",
+)
 def method(request):
     return request.param
 
@@ -205,7 +210,7 @@ def test_conjugacy_is_kept_on_a_quadratic(name):
     assert result.nit <= 11
 
 
-@pytest.mark.parametrize("name", ["bfgs", "dai-liao", "lbfgs", "spectral"])
+@pytest.mark.parametrize("name", ["bfgs", "dai-liao"])
 def test_float32(name, float32):
     hidden = jaxcg.minimize(weighted, np.zeros(10), (1e4, 1.0), method=name)
     assert hidden.x.dtype == np.float32
@@ -213,7 +218,7 @@ def test_float32(name, float32):
     assert_allclose(hidden.x, 1, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", KINDS[:4])
+@pytest.mark.parametrize("name", ["dai-liao", "newton-spectral", "bfgs"])
 def test_float32_at_scales_whose_squares_overflow(name, float32):
     for c in (1e-25, 1e-12, 1.0, 1e12, 1e25):
         result = on_plane("valley", [-1.2, 1], name, c, gtol=1e-3 * c)

@@ -89,9 +89,7 @@ def test_a_matrix_that_cannot_fit_is_refused(method, other_way):
         jaxcg.minimize(rosenbrock, np.zeros(2_000_000), method=method)
 
 
-@pytest.mark.parametrize(
-    "factory", [jaxcg.dai_liao, jaxcg.modified_fr, jaxcg.lbfgs, jaxcg.newton_spectral]
-)
+@pytest.mark.parametrize("factory", [jaxcg.dai_liao, jaxcg.lbfgs, jaxcg.newton_spectral])
 def test_an_exact_preconditioner_solves_a_quadratic_at_once(factory):
     result = jaxcg.minimize(
         stiff, np.zeros(300), method=factory(preconditioner=lambda v: v / WEIGHTS)

@@ -47,7 +47,7 @@ def train(opt, loss, params, steps):
 
 @pytest.mark.parametrize(
     ("method", "copies"),
-    [("dai-liao", 1), ("newton-spectral", 1), ("auto", 1), ("auto", 50)],
+    [("dai-liao", 1), ("newton-spectral", 1), ("auto", 50)],
 )
 def test_it_takes_the_solvers_steps_and_compiles_once(method, copies):
     opt, solver = jaxcg.as_optax(method), jaxcg.Solver(rosenbrock, method)

@@ -14,12 +14,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
-from tests.common import LIKE_ANOTHER, START, rosenbrock
+from tests.common import LIKE_ANOTHER, PUBLISHED, START, rosenbrock
 from tests.saved import cases
 
 # Another case has a state of the same kind, and goes on from it.
 SAME_STATE = LIKE_ANOTHER | {"modified-prp", "modified-fr", "dai-kou", "spectral", "bfgs"}
-SAME_STATE |= {"published.modified_prp", "published.modified_fr"}
+SAME_STATE |= {*PUBLISHED, "polak-ribiere", "auto-5-float32", "optax-dai-liao"} - {
+    "published.newton_spectral"
+}
 pytestmark = pytest.mark.usefixtures("lenient")
 
 

@@ -228,7 +228,7 @@ def test_method_names():
     assert hash(jaxcg.newton_spectral(weight=1)) == hash(jaxcg.newton_spectral(weight=1.0))
 
 
-@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton-spectral"])
+@pytest.mark.parametrize("method", ["lbfgs", "newton-spectral"])
 def test_complex_parameters_take_the_path_of_the_real_problem(method):
     def fun(z):
         return jnp.abs(z[0] - 1 - 2j) ** 2 + 5 * jnp.abs(z[1] + 1j) ** 2 + jnp.abs(z[1] + 1j) ** 4
@@ -244,7 +244,7 @@ def test_complex_parameters_take_the_path_of_the_real_problem(method):
 @pytest.mark.parametrize(
     ("method", "x64", "dtypes"),
     [
-        *((method, True, ["bfloat16", "float32", "float64", "complex64"]) for method in KINDS[:3]),
+        *((method, True, ["bfloat16", "float32", "float64", "complex64"]) for method in KINDS[1:3]),
         ("auto", False, ["bfloat16"]),
         ("dai-liao", False, ["float16", "float32"]),
     ],

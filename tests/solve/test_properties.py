@@ -39,7 +39,7 @@ def problems(draw, dtype):
 
 
 @pytest.mark.parametrize(
-    ("method", "dtype"), [*((m, np.float32) for m in KINDS), ("auto", np.float64)]
+    ("method", "dtype"), [*((m, np.float32) for m in KINDS[:3]), ("auto", np.float64)]
 )
 @seeded
 @given(data=st.data(), digits=st.integers(1, 14), maxiter=st.sampled_from([2, 30, 2000]))

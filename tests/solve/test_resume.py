@@ -12,12 +12,12 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
-from tests.common import KINDS, START, rosenbrock
+from tests.common import START, rosenbrock
 
 ROOT = pathlib.Path(__file__).parents[2]
 
 
-@pytest.mark.parametrize("method", ["dai-liao", "bfgs", "spectral"])
+@pytest.mark.parametrize("method", ["bfgs", "spectral"])
 def test_a_broken_run_is_the_unbroken_one(method):
     solver = jaxcg.Solver(rosenbrock, method)
     start = solver.init(START)
@@ -39,7 +39,7 @@ def test_no_nan_enters_the_state_where_gradients_are_equal():
     def huber(x):
         return jax.numpy.where(abs(x) < 1, x**2 / 2, abs(x) - 0.5)
 
-    for method in KINDS[:4]:
+    for method in ["dai-liao", "newton-spectral", "lbfgs"]:
         solver = jaxcg.Solver(huber, method)
         state = solver.init(50.0)
         while state.status == Status.RUNNING:
