@@ -8,6 +8,7 @@ from jaxcg._arrays.box import VectorBox, any_of, where, without
 from jaxcg._arrays.layout import widen
 from jaxcg._arrays.vectors import Vector, entrywise, select
 from jaxcg._loop.state import State
+from jaxcg._loop.trial_points import difference
 from jaxcg._methods.directions.base import Proposal
 
 
@@ -22,17 +23,13 @@ def is_bent(box: VectorBox, state: State) -> Array:
 
 def straightened(box: VectorBox, state: State) -> State:
     """The same state on the straight line from the origin to the current point."""
-    cursor, moved = state.cursor, displacement(state)
+    cursor, moved = state.cursor, difference(state.x, state.origin)
     chord = vectors.scale(jnp.where(cursor.step > 0, 1 / cursor.step, 0), moved)
     direction = where(_stopped(box, state), chord, state.direction)
     lost = vectors.dot(state.origin_gradient, vectors.subtract(direction, state.direction))
     slope = vectors.dot(where_moving(direction, state.gradient), direction)
     cursor = cursor._replace(origin_slope=cursor.origin_slope + lost, slope=slope)
     return state._replace(direction=direction, cursor=cursor)
-
-
-def displacement(state: State) -> Vector:
-    return vectors.subtract(tuple(map(widen, state.x)), tuple(map(widen, state.origin)))
 
 
 def where_moving(direction: Vector, vector: Vector) -> Vector:

@@ -17,6 +17,7 @@ from jaxcg._loop import bent_lines, curvature
 from jaxcg._loop.context import Loop, precision
 from jaxcg._loop.curvature import RESOLVED_SHARE
 from jaxcg._loop.state import State
+from jaxcg._loop.trial_points import difference
 
 _MOST_TRIES = 14
 # Multiples of the rounding in f: the noise allowed for, and a change that stands clear of it.
@@ -264,7 +265,7 @@ def _rule(
 def _read(probing: Probing, state: State, eps: float) -> _Reading:
     g, cursor = state.origin_gradient, state.cursor
     s, y = (
-        bent_lines.displacement(state),
+        difference(state.x, state.origin),
         without(probing.held, vectors.subtract(state.gradient, g)),
     )
     change = cursor.scaled(state.fun - cursor.origin_fun)

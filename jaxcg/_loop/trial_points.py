@@ -25,6 +25,11 @@ def along(origin: Vector, step: Array, direction: Vector) -> Vector:
     return select(step == 0, origin, tuple(map(finite, moved, origin)))
 
 
+def difference(end: Vector, start: Vector) -> Vector:
+    """Between two points, in the precision of directions."""
+    return vectors.subtract(tuple(map(widen, end)), tuple(map(widen, start)))
+
+
 def sizes(
     wanted: Array, x: Vector, d: Vector, gradient: Vector, weights: Vector | None
 ) -> tuple[Array, Array, Array]:

@@ -21,7 +21,7 @@ from jaxcg._loop.limits import MOST_ITERATIONS, Limits
 from jaxcg._loop.loop import advance
 from jaxcg._loop.state import State
 from jaxcg._loop.status import Status
-from jaxcg._loop.trial_points import along
+from jaxcg._loop.trial_points import along, difference
 from jaxcg._methods import auto, factories
 from jaxcg._methods.directions.either import Either
 from jaxcg._methods.factories import Method
@@ -149,7 +149,7 @@ def take_step(
     start = select(afresh, blank, select(elsewhere, moved, last._replace(x=here)))
     end = advance(loop, start, jnp.int32(1))
 
-    full = _difference(end.x, start.x)
+    full = difference(end.x, start.x)
     part, pace = _minibatch.restrain(pace, full, new_loss, terms.batch_fraction)
     usable = (end.nit > last.nit) & (end.status != int(Status.NOT_FINITE))
     if box is None:
@@ -180,13 +180,9 @@ def _after(state: OptaxState, end: State, layout: Layout, gtol: Any, new_loss: A
     )
 
 
-def _difference(end: Vector, start: Vector) -> Vector:
-    return vectors.subtract(tuple(map(widen, end)), tuple(map(widen, start)))
-
-
 def _box_has_changed(box: VectorBox, x: Vector, last: State) -> Array:
     """Whether x is now outside, or a solve that had ended has other unknowns free."""
-    outside = any_of(_difference(box.clip(x), x)) | box.is_empty
+    outside = any_of(difference(box.clip(x), x)) | box.is_empty
     norm = vectors.max_norm(box.project(x, last.gradient)) * last.cursor.unscale
     freed = norm > (1 + 4 * vectors.coarsest_eps(x)) * last.gradient_norm
     mended = last.status == int(Status.INVALID_BOUNDS)
