@@ -121,6 +121,11 @@ def once(values: Tree) -> Tree:
     )
 
 
+def stored(values: Tree) -> Tree:
+    """The same arrays, written once. XLA would else work them out again for each reader."""
+    return jax.lax.optimization_barrier(values)
+
+
 def to_real(vector: Vector) -> Vector:
     """The same vector in real blocks of one dtype, for linear algebra."""
     dtype = scalar_dtype(vector)

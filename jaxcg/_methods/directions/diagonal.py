@@ -41,11 +41,11 @@ def update(squares: Squares, step: Vector, change: Vector, restart: Array) -> Sq
     def accumulate(old: Array, new: Array) -> Array:
         return jnp.where(restart, 0, decay.astype(old.dtype) * old + new * new)
 
-    return Squares(
+    sums = (
         vectors.entrywise(accumulate, squares.steps, step),
         vectors.entrywise(accumulate, squares.changes, change),
-        jnp.where(restart, 0, squares.age + 1),
     )
+    return Squares(*vectors.stored(sums), jnp.where(restart, 0, squares.age + 1))
 
 
 def filled(step: Vector, change: Vector) -> tuple[Vector, Vector]:
@@ -72,8 +72,7 @@ def weights(squares: Squares) -> Vector:
 
     def weigh(s: Array, y: Array) -> Array:
         least, most = floor.astype(s.dtype), float(jnp.finfo(s.dtype).max) ** _RANGE_POWER
-        length = jnp.sqrt(s + least)
-        weight = jnp.where(explored, length, jnp.sqrt(length)) / jnp.sqrt(y + least)
+        weight = jnp.sqrt(jnp.where(explored, s + least, jnp.sqrt(s + least)) / (y + least))
         return jnp.where((weight > 0) & jnp.isfinite(weight), jnp.clip(weight, 1 / most, most), 1)
 
     return vectors.entrywise(weigh, _over_mean(squares.steps), _over_mean(squares.changes))

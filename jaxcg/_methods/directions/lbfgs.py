@@ -7,6 +7,7 @@ and the oldest takes away a row, so nothing is ever solved, and pairs can lie in
 
 import dataclasses
 import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,8 @@ from jaxcg._methods.directions import diagonal
 from jaxcg._methods.directions.base import Direction, Move, Proposal, Site
 
 _Pair = tuple[Vector, Vector]
+
+_CACHED_BYTES = 2**21
 
 
 class LBFGSMemory(NamedTuple):
@@ -72,7 +75,7 @@ class LBFGS(Direction):
 
         first = matmul(inverse, projection)
         middle = initial(vectors.subtract(_combine(first, changes), gradient))
-        middle = vectors.scale(jnp.where(scaling > 0, scaling, 1), middle)
+        middle = vectors.stored(vectors.scale(jnp.where(scaling > 0, scaling, 1), middle))
         second = matmul(first + _project(changes, middle), inverse)
         direction = vectors.subtract(middle, _combine(second, steps))
 
@@ -110,7 +113,7 @@ def _store(rings: _Pair, slot: Array, usable: Array, pair: _Pair) -> _Pair:
         return jax.tree.map(put, rings, pair)
 
     if all(block.ndim <= 1 for block in pair[0]):
-        return write(rings)
+        return vectors.stored(write(rings))
     # The products flatten a ring of matrices, and XLA would fuse the write with that reshape
     # and copy the whole ring. Control flow between them prevents it.
     return control.update_if(usable, write, rings)
@@ -132,4 +135,13 @@ def _project(ring: Vector, vector: Vector) -> Array:
 
 
 def _combine(weights: Array, ring: Vector) -> Vector:
-    return tuple(jnp.tensordot(weights.astype(r.dtype), r, 1, precision="highest") for r in ring)
+    """The weighted sum of the rows."""
+
+    def combine(rows: Array) -> Array:
+        factors = weights.astype(rows.dtype)
+        if rows.size * rows.dtype.itemsize <= _CACHED_BYTES:
+            return jnp.tensordot(factors, rows, 1, precision="highest")
+        # Unlike a product, a sum of terms runs on every core and fuses with what reads it.
+        return functools.reduce(operator.add, map(operator.mul, factors, rows))
+
+    return tuple(map(combine, ring))
