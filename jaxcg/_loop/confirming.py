@@ -32,6 +32,8 @@ _MOST_FRUITLESS = 2
 _CLEAR_SHRINK = 0.1
 # After a confirmation, the next waits until steps gain this share of what it found.
 _NEXT_SHARE = 1e-2
+# Times the fall over the method's last step: a promise above this shows that it misses something.
+_CLEAR_LEAD = 100
 _CRAWL_ITERATIONS, _CRAWL_CYCLES = 100, 20
 # A last step that moves an unknown by more than this share runs along a symmetry.
 _MOST_POLISH = 0.1
@@ -61,9 +63,10 @@ def next_crawl_check(loop: Loop, state: State) -> Array | int:
 
 def begin(loop: Loop, state: State) -> tuple[State, Probing]:
     """Make the current point the origin, and set up the first probe."""
+    last_fall = state.cursor.scaled(state.cursor.origin_fun - state.fun)
     cursor, gradient = state.cursor._replace(origin_fun=state.fun), loop.projected_gradient(state)
     state = state._replace(origin=state.x, origin_gradient=gradient, cursor=cursor)
-    probes = probing.begin(loop, state)
+    probes = probing.begin(loop, state, last_fall)
     first = probes.model.probe(probes.done, state.gradient)
     return _probe_next(loop, state, probes, first, jnp.ones_like(cursor.step)), probes
 
@@ -131,8 +134,13 @@ def conclude(loop: Loop, state: State, probes: Probing) -> State:
     polish &= _is_within(state, newton.step, _MOST_POLISH, _MOST_POLISH)
     polish &= ~_is_within(state, newton.step, eps, step_rtol(eps) ** 2)
     moving = (slope < 0) & (going_on | (polish & ~loop.limits.lacks_evaluations(state, 2)))
-    state, adopted = _hand_over(loop, state, newton, going_on & ~escape)
-    verdict = verdict._replace(at_minimum=at_minimum & ~going_on, ending=ending, foreign=~adopted)
+    # Two probes must not cost a method all that it has learned, unless they beat it clearly.
+    warm = newton.factor is None and ~escape & ~stuck & (gap < _CLEAR_LEAD * probes.last_fall)
+    warm = jnp.asarray(warm)
+    state, adopted = _hand_over(loop, state, newton, going_on & ~escape & ~warm)
+    verdict = verdict._replace(
+        at_minimum=at_minimum & ~going_on, ending=ending, foreign=~adopted, warm=warm
+    )
     return _on_line(loop, state._replace(verdict=verdict), direction, slope, once(moving))
 
 

@@ -80,7 +80,7 @@ def judge(loop: Loop, state: State, largest: Array) -> State:
         at_minimum=state.verdict.at_minimum & finishing,
         ending=jnp.where(landed, _RUNNING, state.verdict.ending),
         foreign=state.verdict.foreign & ~landed,
-        warm=state.verdict.warm & starting & ~rescaled,
+        warm=state.verdict.warm & (starting | state.verdict.foreign) & ~rescaled,
     )
     cursor = state.cursor._replace(phase=phase, restart=restart)
     state = state._replace(status=status, cursor=cursor, verdict=verdict)

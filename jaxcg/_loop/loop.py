@@ -9,6 +9,7 @@ evaluates it again.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,13 @@ from jaxcg._loop.status import Status
 _RUNNING = int(Status.RUNNING)
 
 
+class _Carry(NamedTuple):
+    state: State
+    probes: Probing
+    plain: Array  # whether the last pass was
+    largest: Array  # the largest entry of its gradient
+
+
 def advance(loop: Loop, state: State, iterations: Array | None = None) -> State:
     """Make passes until the solve ends, or has made so many more iterations."""
     last = (
@@ -35,38 +43,41 @@ def advance(loop: Loop, state: State, iterations: Array | None = None) -> State:
         if iterations is None
         else state.nit + jnp.minimum(iterations, MOST_ITERATIONS - state.nit)
     )
-
-    def unfinished(carry: tuple[State, Probing]) -> Array:
-        state = carry[0]
-        return (state.status == _RUNNING) & (~state.is_between_iterations | (state.nit < last))
-
-    def run(carry: tuple[State, Probing]) -> tuple[State, Probing]:
-        state, probes = prepare(loop, *carry)
-        return judge(loop, *_plain_passes(loop, state, shortcut.horizon(loop, state, last))), probes
-
-    return control.while_loop(unfinished, run, (state, probing.blank(loop, state)))[0]
-
-
-def _plain_passes(loop: Loop, state: State, horizon: shortcut.Horizon) -> tuple[State, Array]:
-    """Make passes up to one that needs judging. Also gives its gradient's largest entry."""
-
-    first = state, jnp.array(True), state.gradient_norm
+    first = _Carry(state, probing.blank(loop, state), jnp.array(True), state.gradient_norm)
     packer = ScalarPacker(first, enabled=not is_one_kernel(vectors.size(state.x)))
 
-    def stage(function: Callable[[Loop, State], State]) -> Callable[[Packed], Packed]:
-        return packer.lift(lambda carry: (function(loop, carry[0]), *carry[1:]))
+    def unfinished(packed: Packed) -> Array:
+        state = packer.unpack(packed).state
+        return (state.status == _RUNNING) & (~state.is_between_iterations | (state.nit < last))
 
-    def try_step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        state, largest = evaluate(loop, carry[0])
-        return *shortcut.take(loop, state, largest, horizon), largest
+    def judged(carry: _Carry) -> _Carry:
+        return carry._replace(state=judge(loop, carry.state, carry.largest), plain=jnp.array(True))
+
+    def run(packed: Packed) -> Packed:
+        return packer.lift(judged)(_plain_passes(loop, packer, _prepare(loop, packer, packed), last))
+
+    return packer.unpack(control.while_loop(unfinished, run, packer.pack(first))).state
+
+
+def _plain_passes(
+    loop: Loop, packer: ScalarPacker[_Carry], packed: Packed, last: Array | int
+) -> Packed:
+    """Make passes up to one that needs judging."""
+    horizon = shortcut.horizon(loop, packer.unpack(packed).state, last)
+
+    def stage(function: Callable[[Loop, State], State]) -> Callable[[Packed], Packed]:
+        return packer.lift(lambda carry: carry._replace(state=function(loop, carry.state)))
+
+    def try_step(carry: _Carry) -> _Carry:
+        state, largest = evaluate(loop, carry.state)
+        state, plain = shortcut.take(loop, state, largest, horizon)
+        return _Carry(state, carry.probes, plain, largest)
 
     def make_pass(packed: Packed) -> Packed:
-        turning = packer.unpack(packed)[0].cursor.phase == TURN
+        turning = packer.unpack(packed).state.cursor.phase == TURN
         return packer.lift(try_step)(control.cond(turning, stage(turn), stage(retry), packed))
 
-    end = control.while_loop(lambda packed: packer.unpack(packed)[1], make_pass, packer.pack(first))
-    state, _, largest = packer.unpack(end)
-    return state, largest
+    return control.while_loop(lambda packed: packer.unpack(packed).plain, make_pass, packed)
 
 
 def needs_preparing(state: State) -> Array:
@@ -75,17 +86,27 @@ def needs_preparing(state: State) -> Array:
 
 def prepare(loop: Loop, state: State, probes: Probing) -> tuple[State, Probing]:
     """What passes leave out, since it is rare: weighing the unknowns, and confirming."""
-    steps = lambda: (state, probes), lambda: (_weigh(state), probes)
-    confirmation = (
-        lambda: confirming.begin(loop, state),
-        lambda: confirming.go_on(loop, state, probes),
-    )
+    carry = _Carry(state, probes, jnp.array(True), state.gradient_norm)
+    packer = ScalarPacker(carry, enabled=False)
+    return packer.unpack(_prepare(loop, packer, packer.pack(carry)))[:2]
+
+
+def _prepare(loop: Loop, packer: ScalarPacker[_Carry], packed: Packed) -> Packed:
+    def stage(function: Callable[[State, Probing], tuple[State, Probing]]) -> Callable[[], Packed]:
+        return lambda: packer.lift(lambda c: _Carry(*function(*c[:2]), *c[2:]))(packed)
+
+    steps = [
+        lambda: packed,
+        stage(lambda state, probes: (_weigh(state), probes)),
+        stage(lambda state, _: confirming.begin(loop, state)),
+        stage(lambda state, probes: confirming.go_on(loop, state, probes)),
+    ]
+    state = packer.unpack(packed).state
     step = jnp.where(needs_preparing(state), state.cursor.phase - STARTED + 1, 0)
-    state, probes = control.switch(step, [*steps, *confirmation])
-    finished = confirming.is_finished(loop, state, probes)
-    return control.cond(
-        finished, lambda: confirming.conclude(loop, state, probes), lambda: state
-    ), probes
+    packed = control.switch(step, steps)
+    conclude = stage(lambda state, probes: (confirming.conclude(loop, state, probes), probes))
+    finished = confirming.is_finished(loop, *packer.unpack(packed)[:2])
+    return control.cond(finished, conclude, lambda: packed)
 
 
 def _weigh(state: State) -> State:

@@ -65,6 +65,7 @@ class Probing(NamedTuple):
     noise: Array  # the largest change in f that was put down to rounding
     rough: Array  # whether some probe was rough to the end
     strained: Array  # whether some probe had little room between rounding and leaving the parabola
+    last_fall: Array  # in f, over the step that led here
     lowest_change: Array
     lowest_move: Vector
     held: Vector | None  # the mask of unknowns that bounds hold, which are left out
@@ -98,7 +99,7 @@ class _Reading(NamedTuple):
         return jnp.maximum(jnp.abs(self.sy - self.known), RESOLVED_SHARE * self.new_slope)
 
 
-def begin(loop: Loop, state: State) -> Probing:
+def begin(loop: Loop, state: State, last_fall: Array) -> Probing:
     """Before the first probe. It heads for zero, which is the way off most plateaus."""
     eps, held = precision(loop, state), loop.held(state)
     x, share = tuple(map(widen, state.x)), _first_share(eps)
@@ -118,10 +119,14 @@ def begin(loop: Loop, state: State) -> Probing:
         cramped = loop.box.blocking(vectors.add(x, 1, moves), moves)
         moves = where(cramped, vectors.scale(-1, moves), moves)
     model = curvature.blank(moves, held)
-    zero, no, zeros = jnp.zeros_like(size), jnp.array(False), vectors.zeros_like(x)
-    rounding, first = eps * size + by_x, model.next_probe(jnp.int32(0), held)
-    return Probing(
-        model, first, _untried(zero), rounding, least, grain, zero, no, no, zero, zeros, held
+    return blank(loop, state)._replace(
+        model=model,
+        done=model.next_probe(jnp.int32(0), held),
+        rounding=eps * size + by_x,
+        least=least,
+        grain=grain,
+        last_fall=last_fall,
+        held=held,
     )
 
 
@@ -131,7 +136,7 @@ def blank(loop: Loop, state: State) -> Probing:
     zeros = vectors.zeros_like(state.direction)
     model, held = curvature.blank(zeros, None), None if loop.box is None else zeros
     return Probing(
-        model, jnp.int32(0), _untried(zero), zero, zero, zero, zero, no, no, zero, zeros, held
+        model, jnp.int32(0), _untried(zero), zero, zero, zero, zero, no, no, zero, zero, zeros, held
     )
 
 

@@ -76,7 +76,7 @@ class Verdict(NamedTuple):
     gap: Array  # the fall in f still to be had, at the last one that gained something
     fun: Array  # f there
     fruitless: Array  # how many have gained nothing since
-    warm: Array  # whether the method's memory and weights came from before the start
+    warm: Array  # whether the method's memory and weights outlive the coming restart
 
 
 class Point(NamedTuple):

@@ -15,7 +15,7 @@ _MOST_DENSE = 200
 # for the passes over one more pair to be worth their time.
 _DEAR, _WORK_PER_PAIR = 30.0, 10.0
 _MANY_PAIRS, _FEW_PAIRS = 20, 4
-# Of one vector: up to here many pairs stay in the cache.
+# Of one vector: up to here twice as many pairs stay in the cache.
 _SMALL_BYTES = 2**16
 _MOST_BYTES_OF_PAIRS = 2**29
 
@@ -30,7 +30,7 @@ def choose(like: Vector, work: float, memory: Any = None, bounded: bool = False)
     A solve under way keeps the kind and the size of its `memory`.
     """
     size, small = vectors.size(like), _bytes(like) <= _SMALL_BYTES
-    worthwhile = _MANY_PAIRS if small else max(work / (_WORK_PER_PAIR * size), _FEW_PAIRS)
+    worthwhile = max(work / (_WORK_PER_PAIR * size), _FEW_PAIRS * (2 if small else 1))
     pairs = int(min(worthwhile, _MANY_PAIRS, _MOST_BYTES_OF_PAIRS // (2 * _bytes(like))))
     if size <= _MOST_DENSE:
         method = factories.bfgs()

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxcg._loop.state import FORMAT, History, State
 from jaxcg._methods import auto
+from jaxcg._methods.directions.lbfgs import LBFGSMemory
 from jaxcg._saved import readers
 
 Tree = TypeVar("Tree")
@@ -114,16 +115,14 @@ def _fit(tree: Any, like: Tree) -> Tree:
     for name, leaf in found.items():
         if name.split(".")[-1] == "format" and name in wanted and np.any(leaf > FORMAT):
             raise ValueError(f"it has format {leaf}, so upgrade jaxcg to open it")
-    # A history is as long as `maxiter` was, and grows when a solve goes on.
-    parts = jax.tree.leaves(like, is_leaf=lambda part: isinstance(part, History))
-    growing = {id(rows) for p in parts if isinstance(p, History) for rows in jax.tree.leaves(p)}
+    free = _free_axes(like)
     differences = [
         *(f"it has `{name}`, which `like` lacks" for name in found if name not in wanted),
         *(f"it lacks `{name}`" for name in wanted if name not in found),
         *(
             f"`{name}` is {_describe(found[name])} where `like` has {_describe(leaf)}"
             for name, leaf in wanted.items()
-            if name in found and not _matches(found[name], leaf, id(leaf) in growing)
+            if name in found and not _matches(found[name], leaf, free.get(id(leaf), 0))
         ),
     ]
     if differences:
@@ -133,12 +132,27 @@ def _fit(tree: Any, like: Tree) -> Tree:
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
+def _free_axes(like: Any) -> dict[int, int]:
+    """By the id of a leaf, how many of its leading axes may have any length.
+
+    A history is as long as `maxiter` was, and L-BFGS goes on with as many pairs as it had.
+    """
+    free = {}
+    for part in jax.tree.leaves(like, is_leaf=lambda p: isinstance(p, History | LBFGSMemory)):
+        if isinstance(part, History):
+            free |= {id(rows): 1 for rows in jax.tree.leaves(part)}
+        elif isinstance(part, LBFGSMemory):
+            free |= {id(rows): 1 for rows in (*part.steps, *part.changes, part.projection)}
+            free[id(part.inverse)] = 2
+    return free
+
+
 def _describe(leaf: Any) -> str:
     return f"{getattr(leaf, 'dtype', type(leaf).__name__)}{list(np.shape(leaf))}"
 
 
-def _matches(leaf: Any, like: Any, growing: bool) -> bool:
-    if np.shape(leaf)[growing:] != np.shape(like)[growing:]:
+def _matches(leaf: Any, like: Any, free_axes: int) -> bool:
+    if np.shape(leaf)[free_axes:] != np.shape(like)[free_axes:]:
         return False
     if not (hasattr(leaf, "dtype") and hasattr(like, "dtype")) or getattr(like, "weak_type", False):
         return True

@@ -68,7 +68,7 @@ class LBFGS(Direction):
 
         projection = _project(steps, gradient)
         overlaps = projection - memory.projection if site.same_loss else _project(steps, y)
-        new = jnp.arange(self.pairs, dtype=slot.dtype) == slot
+        new = jnp.arange(len(projection), dtype=slot.dtype) == slot
         inverse = jnp.where(site.forgets | new[:, None] | new[None, :], 0, memory.inverse)
         column = jnp.where(new, 1, -matmul(inverse, jax.lax.rsqrt(move.sy) * overlaps))
         inverse = jnp.where(usable & new[None, :], column[:, None], inverse)
@@ -79,7 +79,7 @@ class LBFGS(Direction):
         second = matmul(first + _project(changes, middle), inverse)
         direction = vectors.subtract(middle, _combine(second, steps))
 
-        slot = jnp.where(usable, (slot + 1) % self.pairs, slot)
+        slot = jnp.where(usable, (slot + 1) % len(projection), slot)
         memory = LBFGSMemory(steps, changes, inverse, projection, scaling, slot, squares)
         natural = usable | (site.restart & (scaling > 0))
         return Proposal(direction, vectors.dot(gradient, direction), natural, memory)
