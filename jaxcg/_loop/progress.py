@@ -30,9 +30,9 @@ _DEPTH_POWER, _NEAR_OVERFLOW_POWER, _LEAST_DEPTH = -2.5, 0.9, 100
 # The noise of a long sum in float32, and of evaluating one point twice.
 _FLOAT32_SUM_RTOL, _REPEAT_ULPS = 200 * 2.0**-23, 16
 # At the rounding floor the gradient is a random draw. Within this factor of the tolerance,
-# a few more draws are worth making.
+# more draws are worth making, and the more the closer it has come.
 _CLOSE_TO_TOLERANCE = 300.0
-_PATIENCE_WHEN_CLOSE = 50.0
+_PATIENCE_WHEN_CLOSE, _PATIENCE_PER_CLOSENESS = (50.0, 150.0), 3000.0
 
 
 def blank(fun: Array, largest_x: Array) -> Progress:
@@ -137,7 +137,8 @@ def after_step(
     # Any other iteration leaves a trace, so that `rounding` is measured for the next.
     idle = jnp.where(erratic, evidence.idle + 1, jnp.maximum(evidence.idle - _FORGIVEN, _FORGIVEN))
     close = is_close_to_tolerance(evidence, tolerance)
-    patience = jnp.where(close, _PATIENCE_WHEN_CLOSE, _PATIENCE)
+    draws = _PATIENCE_PER_CLOSENESS * (tolerance / evidence.record_norm)
+    patience = jnp.where(close, jnp.clip(draws, *_PATIENCE_WHEN_CLOSE), _PATIENCE)
     progress, exhausted = once((progress, ~progress & (idle > patience)))
     idled = evidence._replace(
         idle=jnp.where(exhausted, patience - _LAST_CHANCE, idle),
