@@ -49,7 +49,8 @@ def race(problem, seed):
     steps = bisect.bisect(range(MOST_STEPS), False, key=lambda k: solve(x0, args, k).fun <= goal)
     result = solve(x0, args, steps)
     calls = (lambda: solve(x0, args, steps)), (lambda: theirs(fun, x0, args, their_steps))
-    seconds = np.min([[best_time(call, budget=0)[1] for call in calls] for _ in range(3)], axis=0)
+    # In turns, so that a slow spell of the machine falls on both alike.
+    seconds = np.min([[best_time(call)[1] for call in calls] for _ in range(8)], axis=0)
     ratio = seconds[0] / seconds[1] if result.fun <= goal else np.inf
     size = sum(leaf.size for leaf in jax.tree.leaves(x0))
     return [problem.__name__, f"{size:,}", their_steps, int(result.njev), seconds[1], ratio]

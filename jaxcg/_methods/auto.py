@@ -1,6 +1,7 @@
 """What "auto" means."""
 
 import dataclasses
+import math
 from typing import Any
 
 from jaxcg._arrays import vectors
@@ -11,10 +12,10 @@ from jaxcg._methods.directions.lbfgs import LBFGSMemory
 from jaxcg._methods.factories import Method
 
 _MOST_DENSE = 200
-# Operations for each unknown: what a value takes before a probe stops paying, and what it takes
-# for the passes over one more pair to be worth their time.
-_DEAR, _WORK_PER_PAIR = 30.0, 10.0
-_MANY_PAIRS, _FEW_PAIRS = 20, 4
+# Operations for each unknown: what a value takes before a probe stops paying, and what is assumed
+# of an objective that cannot be seen.
+_DEAR, _UNSEEN = 30.0, 400.0
+_MANY_PAIRS, _FEW_PAIRS = 50, 4
 # Of one vector: up to here twice as many pairs stay in the cache.
 _SMALL_BYTES = 2**16
 _MOST_BYTES_OF_PAIRS = 2**29
@@ -25,12 +26,14 @@ def _bytes(like: Vector) -> int:
 
 
 def choose(like: Vector, work: float, memory: Any = None, bounded: bool = False) -> Method:
-    """The method for parameters like these, if a value takes so many operations.
+    """The method for parameters like these, if a value takes so many operations (inf: unknown).
 
     A solve under way keeps the kind and the size of its `memory`.
     """
     size, small = vectors.size(like), _bytes(like) <= _SMALL_BYTES
-    worthwhile = max(work / (_WORK_PER_PAIR * size), _FEW_PAIRS * (2 if small else 1))
+    dearness = _UNSEEN if work == math.inf else work / size
+    # Each pair adds the same time to an iteration, and saves ever fewer of them.
+    worthwhile = max(math.sqrt(dearness), _FEW_PAIRS * (2 if small else 1))
     pairs = int(min(worthwhile, _MANY_PAIRS, _MOST_BYTES_OF_PAIRS // (2 * _bytes(like))))
     if size <= _MOST_DENSE:
         method = factories.bfgs()
@@ -42,7 +45,7 @@ def choose(like: Vector, work: float, memory: Any = None, bounded: bool = False)
         return factories.dai_liao()
     # Where a value costs less than the solver's own work, a probe saves more than it takes. But
     # among many unknowns with bounds most lines bend, and are then no parabola.
-    probes = small and work < _DEAR * size and (size <= _MOST_DENSE or not bounded)
+    probes = small and dearness < _DEAR and (size <= _MOST_DENSE or not bounded)
     direction = dataclasses.replace(method.direction, probes=probes)  # type: ignore[type-var]
     return dataclasses.replace(method, direction=direction)
 

@@ -150,14 +150,15 @@ def test_lbfgs_learns_the_scales_of_its_unknowns():
     [
         (200, "float64", 30, jaxcg.bfgs()),
         (201, "float64", 30, jaxcg.lbfgs(memory=8)),
-        (201, "float64", 150, jaxcg.lbfgs(memory=15)),
+        (201, "float64", 150, jaxcg.lbfgs(memory=12)),
         (8192, "float64", 1, probing(jaxcg.lbfgs(memory=8))),
-        (8193, "float64", 29, jaxcg.lbfgs(memory=4)),
+        (8193, "float64", 29, jaxcg.lbfgs(memory=5)),
         (16_384, "float32", 1, probing(jaxcg.lbfgs(memory=8))),
         (2, "float32", 29, probing(jaxcg.bfgs())),
         (16_385, "bfloat16", 1, jaxcg.lbfgs(memory=4)),
-        (300_000, "float32", 75, jaxcg.lbfgs(memory=7)),
-        (300_000, "float32", 1000, jaxcg.lbfgs(memory=20)),
+        (300_000, "float32", 75, jaxcg.lbfgs(memory=8)),
+        (300_000, "float32", 1e4, jaxcg.lbfgs(memory=50)),
+        (300_000, "float32", np.inf, jaxcg.lbfgs(memory=20)),
         (2**23, "float32", 100, jaxcg.lbfgs(memory=8)),
         (2**24 + 1, "float32", 100, jaxcg.dai_liao()),
     ],
@@ -176,13 +177,13 @@ def test_auto_sees_how_dear_the_traced_objective_is():
         return jax.lax.scan(lambda v, _: (jnp.sin(v), None), w, length=400)[0].sum()
 
     assert pairs(lambda w: jnp.sum(jnp.cosh(w))) == 4
-    assert pairs(lambda w, data: jnp.sum(jnp.cosh(data @ w)), np.ones((8000, 300))) == 20
+    assert pairs(lambda w, data: jnp.sum(jnp.cosh(data @ w)), np.ones((8000, 300))) == 32
     assert pairs(repeated) == 20
 
 
 def test_auto_runs_what_the_table_says():
     auto, named = (
         jaxcg.minimize(convex, np.ones(201), method=method, maxiter=25)
-        for method in ("auto", probing(jaxcg.lbfgs(memory=20)))
+        for method in ("auto", probing(jaxcg.lbfgs(memory=8)))
     )
     np.testing.assert_array_equal(auto.x, named.x)
