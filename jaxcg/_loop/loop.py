@@ -54,7 +54,9 @@ def advance(loop: Loop, state: State, iterations: Array | None = None) -> State:
         return carry._replace(state=judge(loop, carry.state, carry.largest), plain=jnp.array(True))
 
     def run(packed: Packed) -> Packed:
-        return packer.lift(judged)(_plain_passes(loop, packer, _prepare(loop, packer, packed), last))
+        return packer.lift(judged)(
+            _plain_passes(loop, packer, _prepare(loop, packer, packed), last)
+        )
 
     return packer.unpack(control.while_loop(unfinished, run, packer.pack(first))).state
 

@@ -137,7 +137,7 @@ def _free_axes(like: Any) -> dict[int, int]:
 
     A history is as long as `maxiter` was, and L-BFGS goes on with as many pairs as it had.
     """
-    free = {}
+    free: dict[int, int] = {}
     for part in jax.tree.leaves(like, is_leaf=lambda p: isinstance(p, History | LBFGSMemory)):
         if isinstance(part, History):
             free |= {id(rows): 1 for rows in jax.tree.leaves(part)}

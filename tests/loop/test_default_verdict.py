@@ -1,5 +1,7 @@
 """With no tolerance given, a solve ends at a minimum in any units, and says truly if it did."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import Status
+from jaxcg._loop import progress
 from jaxcg._loop.curvature import Dense, Pair
 from tests.common import EVERY, FOUR, KINDS, START, rosenbrock
 
@@ -222,3 +225,31 @@ def test_a_factorisation_leaves_the_saddle_at_zero(dtype):
     result = jaxcg.minimize(lambda p: jnp.sum((jnp.outer(*p) - table) ** 2), start)
     assert result.success
     assert_allclose(np.outer(*result.x), table, rtol=1e-4)
+
+
+def test_a_confirmation_that_finds_little_costs_a_large_solve_no_curvature():
+    rng = np.random.default_rng(0)
+    root = np.logspace(-4, 0, 210)[:, None] * np.linalg.qr(rng.normal(size=(210, 210)))[0]
+
+    def solve(**limits):
+        return jaxcg.minimize(
+            lambda x: jnp.sum((root @ (x - 100)) ** 2),
+            np.full(210, 99.0),
+            method="ssbroyden",
+            maxiter=400,
+            **limits,
+        )
+
+    default, unconfirmed = solve(), solve(gtol=0)
+    assert default.fun < 10 * unconfirmed.fun + 1e-18
+
+
+def test_the_gradient_gets_more_draws_the_closer_it_has_come():
+    def patience(norm):
+        evidence = progress.begin(progress.blank(jnp.ones(()), jnp.ones(())), 1.0, norm)
+        for draws in itertools.count(1):
+            evidence, exhausted, _ = progress.after_step(evidence, 1.0, norm, 1e-9, True, 1.0)
+            if exhausted:
+                return draws - 1
+
+    assert [patience(jnp.asarray(norm)) for norm in (1e3, 200.0, 30.0, 2.0)] == [10, 50, 100, 150]

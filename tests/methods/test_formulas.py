@@ -160,6 +160,22 @@ def test_lbfgs_is_the_two_loop_recursion(memory, rescale):
         assert_parallel(k.d, reference.two_loop(k.g0, pairs[:index][-memory:], diagonal))
 
 
+def test_pairs_too_large_for_the_cache_give_the_same_direction():
+    weights = np.linspace(1, 30, 90_000).reshape(300, 300)
+    method = jaxcg.lbfgs(memory=3, rescale=False)
+    result = jaxcg.minimize(
+        lambda x: jnp.sum(weights * x**2) / 2,
+        np.ones((300, 300)),
+        method=method,
+        maxiter=6,
+        history="iterates",
+    )
+    points = result.history.x.reshape(7, -1)
+    gradients = weights.ravel() * points
+    pairs = list(zip(np.diff(points, axis=0), np.diff(gradients, axis=0), strict=True))
+    assert_parallel(pairs[5][0], reference.two_loop(gradients[5], pairs[2:5]))
+
+
 @pytest.mark.parametrize("n", [6, 300])
 def test_the_learned_diagonal_after_many_pairs(n):
     """Its span grows only after 67 pairs, which the runs above do not reach."""

@@ -52,7 +52,9 @@ def train(opt, loss, params, steps):
 def test_it_takes_the_solvers_steps_and_compiles_once(method, copies):
     opt, solver = jaxcg.as_optax(method), jaxcg.Solver(rosenbrock, method)
     step, x = jax.jit(stepper(opt, rosenbrock)), jnp.asarray(np.tile(START, copies))
-    first, expected = opt.init(x), solver.init(x)
+    # `init` sees no loss, so "auto" takes 20 pairs, and a solver keeps those of its state.
+    sized = jaxcg.Solver(rosenbrock, jaxcg.lbfgs(memory=20)) if method == "auto" else solver
+    first, expected = opt.init(x), sized.init(x)
     state = first
     for _ in range(12):
         (x, state), expected = step(x, state), solver.step(expected)

@@ -30,6 +30,11 @@ def test_compare_gives_a_table_and_costs():
         jaxcg.compare([jaxcg.bfgs()], ["wood"])
 
 
+def test_compare_keeps_to_bounds():
+    (row,) = jaxcg.compare(["bfgs"], ["rosenbrock"], bounds=jaxcg.Box(upper=0.5))
+    assert_allclose(row.result.x, [0.5, 0.25], atol=1e-6)
+
+
 def test_the_command_line(capsys):
     main(["extended_rosenbrock", "-n", "10", "-m", "lbfgs", "--float32", "--gtol", "1e-2"])
     _, row = capsys.readouterr().out.splitlines()

@@ -5,6 +5,7 @@ import contextvars
 import itertools
 import multiprocessing
 import sqlite3
+from multiprocessing.pool import ThreadPool
 
 import jax
 import numpy as np
@@ -162,3 +163,29 @@ def test_a_forked_process_is_told_instead_of_hanging(monkeypatch):
     monkeypatch.setattr("os.getpid", lambda: -1)
     with pytest.raises(RuntimeError, match="spawn"):
         solve()
+
+
+def test_maxls_limits_the_trials_on_a_line():
+    def trials(**options):
+        points = []
+
+        def fun(x):
+            points.append(x)
+            return (x[0] - 1e9) ** 2
+
+        options |= {"maxiter": 1}
+        so.minimize(
+            fun, [1.0], jac=lambda x: 2 * (x - 1e9), method=jaxcg.as_scipy(), options=options
+        )
+        return len(points) - 1
+
+    # One more goes back to the lowest trial.
+    assert trials(maxls=1) == 2 < trials()
+
+
+def test_a_number_of_workers_opens_a_pool_of_that_size(monkeypatch):
+    sizes = []
+    monkeypatch.setattr("multiprocessing.Pool", lambda n: sizes.append(n) or ThreadPool(n))
+    result = solve(jac=None, options={"workers": 2})
+    assert sizes == [2]
+    assert_array_equal(result.x, solve(jac=None).x)
