@@ -134,7 +134,7 @@ def conclude(loop: Loop, state: State, probes: Probing) -> State:
     polish &= _is_within(state, newton.step, _MOST_POLISH, _MOST_POLISH)
     polish &= ~_is_within(state, newton.step, eps, step_rtol(eps) ** 2)
     moving = (slope < 0) & (going_on | (polish & ~loop.limits.lacks_evaluations(state, 2)))
-    # Two probes must not cost a method all that it has learned, unless they beat it clearly.
+    # A few probes must not cost a method all that it has learned, unless they beat it clearly.
     warm = newton.factor is None and ~escape & ~stuck & (gap < _CLEAR_LEAD * probes.last_fall)
     warm = jnp.asarray(warm)
     state, adopted = _hand_over(loop, state, newton, going_on & ~escape & ~warm)

@@ -17,6 +17,8 @@ from jaxcg._arrays.vectors import Vector, entrywise, matmul
 MOST_DENSE = 200
 # A change in a gradient below this share of it may be rounding.
 RESOLVED_SHARE = 1e-3
+# Of the longest move of an unknown for its size: those that come so near it are probed with it.
+_SUSPECT_SHARE = 0.5
 
 
 class Pair(NamedTuple):
@@ -112,24 +114,27 @@ class Dense(NamedTuple):
 
 
 class Diagonal(NamedTuple):
-    """One probe moves every unknown, for a diagonal; a second follows that diagonal's step.
+    """One probe moves every unknown, for a diagonal; the last follows that diagonal's step.
 
-    It finds an unknown that a method has left behind for its size, but not a narrow valley.
+    Coupling can hide how little curvature an unknown has. So if the step is longer than the first
+    probe, one between them moves only the unknowns that it would move most. This finds an unknown
+    that a method has left behind for its size, but not a narrow valley.
     """
 
     move: Vector  # the next probe, or the last one scaled to sᵀy = 1
     sizes: Vector
+    reach: Array  # of the step, as a multiple of the first probe
 
     @classmethod
     def of(cls, moves: Vector) -> "Diagonal":
-        return cls(moves, moves)
+        return cls(moves, moves, jnp.zeros((), vectors.scalar_dtype(moves)))
 
     @property
     def size(self) -> int:
-        return 2
+        return 3
 
     def next_probe(self, index: Array, held: Vector | None) -> Array:
-        return index
+        return jnp.where((index == 1) & ~(self.reach > 1), 2, index)
 
     def probe(self, index: Array, like: Vector) -> Vector:
         return self.move
@@ -146,23 +151,30 @@ class Diagonal(NamedTuple):
     def learn(self, index: Array, pair: Pair, gradient: Vector) -> "Diagonal":
         s, y, sy, _, counts = pair
 
-        def inverse(s: Array, y: Array, g: Array) -> Array:
+        first, last = index == 0, index == self.size - 1
+
+        def size(s: Array, y: Array, g: Array, known: Array) -> Array:
             change = jnp.abs(y) + RESOLVED_SHARE * jnp.abs(g)
-            return jnp.where(change > 0, jnp.abs(s) / change, 0)
+            measured = jnp.sqrt(jnp.where(change > 0, jnp.abs(s) / change, 0))
+            return jnp.where(first | (~last & counts & (s != 0)), measured, known)
 
         def share(d: Array, move: Array) -> Array:
-            return jnp.where(move == 0, 0, d / move)
+            return jnp.where(move == 0, 0, jnp.abs(d / move))
 
-        diagonal = entrywise(inverse, s, y, gradient)
-        descent = vectors.times(diagonal, gradient)
-        reach = vectors.max_norm(vectors.to_real(entrywise(share, descent, self.move)))
+        def probe(d: Array, share: Array) -> Array:
+            left_out = first & (reach > 1) & (share < _SUSPECT_SHARE * reach)
+            return jnp.where(left_out, 0, -d / reach.astype(d.dtype))
+
+        sizes = entrywise(size, s, y, gradient, self.sizes)
+        ascent = vectors.times(sizes, vectors.times(sizes, gradient))
+        shares = entrywise(share, ascent, self.move)
+        reach = jnp.where(first, vectors.max_norm(vectors.to_real(shares)), self.reach)
         usable = (reach > 0) & jnp.isfinite(reach)
-        second = vectors.select(
-            usable, vectors.scale(-1 / reach, descent), vectors.scale(-1, self.move)
+        move = vectors.select(
+            usable, entrywise(probe, ascent, shares), vectors.scale(-1, self.move)
         )
-        last = vectors.select(counts, vectors.scale(jax.lax.rsqrt(sy), s), vectors.zeros_like(s))
-        first = Diagonal(second, entrywise(jnp.sqrt, diagonal))
-        return vectors.select(index == 0, first, Diagonal(last, self.sizes))
+        unit = vectors.select(counts, vectors.scale(jax.lax.rsqrt(sy), s), vectors.zeros_like(s))
+        return Diagonal(vectors.select(last, unit, move), sizes, reach)
 
     def newton(self, gradient: Vector, unit: Array) -> Newton:
         step = vectors.scale(-vectors.dot(gradient, self.move), self.move)

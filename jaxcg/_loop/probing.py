@@ -200,9 +200,10 @@ def _move_on(
     learned = probing.model.learn(probing.done, pair, state.origin_gradient)
     # A kink passes for a parabola in the end, once the probe is so short that f cannot show it.
     smooth = ruling.accepted & (read.sy - read.known >= 2 * NOISE * probing.rounding)
+    model = select(done, learned, probing.model)
     return probing._replace(
-        model=select(done, learned, probing.model),
-        done=probing.model.next_probe(probing.done + done.astype(jnp.int32), probing.held),
+        model=model,
+        done=model.next_probe(probing.done + done.astype(jnp.int32), probing.held),
         tries=select(done, _untried(jnp.zeros_like(sy)), tries),
         rough=probing.rough | (done & ~smooth & (tries.rough | ~read.finite)),
         strained=probing.strained | ((tries.short > 0) & (tries.long < jnp.inf)),

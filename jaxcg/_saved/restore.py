@@ -122,7 +122,7 @@ def _fit(tree: Any, like: Tree) -> Tree:
         *(
             f"`{name}` is {_describe(found[name])} where `like` has {_describe(leaf)}"
             for name, leaf in wanted.items()
-            if name in found and not _matches(found[name], leaf, free.get(id(leaf), 0))
+            if name in found and not _matches(found[name], leaf, free.get(id(leaf), set()))
         ),
     ]
     if differences:
@@ -132,18 +132,19 @@ def _fit(tree: Any, like: Tree) -> Tree:
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
-def _free_axes(like: Any) -> dict[int, int]:
-    """By the id of a leaf, how many of its leading axes may have any length.
+def _free_axes(like: Any) -> dict[int, set[int]]:
+    """By the id of a leaf, its axes that may have any length. Those of a `vmap` come before them.
 
-    A history is as long as `maxiter` was, and L-BFGS goes on with as many pairs as it had.
+    A history is as long as `maxiter` was, and "auto" goes on with as many pairs as it had.
     """
-    free: dict[int, int] = {}
+    free: dict[int, set[int]] = {}
     for part in jax.tree.leaves(like, is_leaf=lambda p: isinstance(p, History | LBFGSMemory)):
         if isinstance(part, History):
-            free |= {id(rows): 1 for rows in jax.tree.leaves(part)}
+            free |= {id(rows): {np.ndim(part.fun) - 1} for rows in jax.tree.leaves(part)}
         elif isinstance(part, LBFGSMemory):
-            free |= {id(rows): 1 for rows in (*part.steps, *part.changes, part.projection)}
-            free[id(part.inverse)] = 2
+            axis = np.ndim(part.slot)
+            free |= {id(rows): {axis} for rows in (*part.steps, *part.changes, part.projection)}
+            free[id(part.inverse)] = {axis, axis + 1}
     return free
 
 
@@ -151,8 +152,11 @@ def _describe(leaf: Any) -> str:
     return f"{getattr(leaf, 'dtype', type(leaf).__name__)}{list(np.shape(leaf))}"
 
 
-def _matches(leaf: Any, like: Any, free_axes: int) -> bool:
-    if np.shape(leaf)[free_axes:] != np.shape(like)[free_axes:]:
+def _matches(leaf: Any, like: Any, free_axes: set[int]) -> bool:
+    def fixed(array: Any) -> list[int]:
+        return [size for axis, size in enumerate(np.shape(array)) if axis not in free_axes]
+
+    if np.ndim(leaf) != np.ndim(like) or fixed(leaf) != fixed(like):
         return False
     if not (hasattr(leaf, "dtype") and hasattr(like, "dtype")) or getattr(like, "weak_type", False):
         return True

@@ -244,6 +244,7 @@ def _check_match(state: State, expected: State) -> None:
 
     if form(state) != form(expected):
         raise ValueError(
-            "`state` was not made by a solver like this one. Use the same `method`, `history`, "
-            "`has_aux` and precision (jax_enable_x64), or start again with `init`."
+            "`state` was not made by a solver like this one. Use the same `method` (with the same "
+            "`memory`), `history`, `has_aux` and precision (jax_enable_x64), or start again with "
+            "`init`."
         )

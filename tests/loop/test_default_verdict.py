@@ -244,6 +244,21 @@ def test_a_confirmation_that_finds_little_costs_a_large_solve_no_curvature():
     assert default.fun < 10 * unconfirmed.fun + 1e-18
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_coupling_hides_no_large_unknown_among_many(dtype):
+    def fun(x, units, best):
+        error = x / units - best
+        return 1 + jnp.sum(error**2) + 10 * jnp.sum(jnp.diff(error) ** 2)
+
+    rng = np.random.default_rng(0)
+    for size, count in itertools.product([1e4, 1e6, 1e10], [1, 1, 1, 5, 100]):
+        units, best = np.ones(210, dtype), rng.uniform(1, 2, 210).astype(dtype)
+        units[rng.choice(210, count, replace=False)] = size
+        result = jaxcg.minimize(fun, np.zeros(210, dtype), (units, best))
+        assert result.success
+        assert_allclose(result.x / units, best, atol=1e-2 if dtype == np.float32 else 1e-5)
+
+
 def test_the_gradient_gets_more_draws_the_closer_it_has_come():
     def patience(norm):
         evidence = progress.begin(progress.blank(jnp.ones(()), jnp.ones(())), 1.0, norm)

@@ -151,6 +151,19 @@ def test_the_vectors_that_scale_by_cg_kept_in_format_1(leaves):
     chex.assert_trees_all_equal(tx.update(grads, old)[0], tx.update(grads, state)[0])
 
 
+def test_a_batch_of_states_keeps_its_pairs_and_its_history_but_not_another_size():
+    def batch(method, maxiter, count):
+        solver = jaxcg.Solver(rosenbrock, method, history=True, maxiter=maxiter)
+        return jax.eval_shape(jax.vmap(solver.init), np.zeros((count, 201)))
+
+    saved = jax.tree.map(
+        lambda a: np.full(a.shape, 2, a.dtype), batch(jaxcg.lbfgs(memory=20), 3, 2)
+    )
+    chex.assert_trees_all_equal(jaxcg.restore(saved, batch("auto", 9, 2)), saved)
+    with pytest.raises(ValueError, match="does not fit"):
+        jaxcg.restore(saved, batch("auto", 9, 3))
+
+
 def test_a_later_format_is_refused():
     state = cases.CASES["bfgs"]().init()
     with pytest.raises(ValueError, match="upgrade jaxcg"):
