@@ -8,6 +8,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxcg
 from benchmarks import peers
@@ -63,10 +64,12 @@ def many_leaves():
             hidden += jnp.tanh(hidden @ w + b)
         return jnp.mean((hidden - points[::-1]) ** 2)
 
-    seconds = []
-    for function in (functools.partial(jaxcg.minimize, fun), jax.value_and_grad(fun)):
+    def cold(function):
         jax.clear_caches()
-        seconds.append(compile_timed(function, x0)[1])
+        return compile_timed(function, x0)[1]
+
+    functions = functools.partial(jaxcg.minimize, fun), jax.value_and_grad(fun)
+    seconds = np.median([list(map(cold, functions)) for _ in range(5)], axis=0)
     return [*seconds, seconds[0] / seconds[1]]
 
 

@@ -16,8 +16,8 @@ _MOST_DENSE = 200
 # of an objective that cannot be seen.
 _DEAR, _UNSEEN = 30.0, 400.0
 _MANY_PAIRS, _FEW_PAIRS = 50, 4
-# Of one vector: up to here twice as many pairs stay in the cache.
-_SMALL_BYTES = 2**16
+# Of one vector: up to here more pairs stay in the cache. With bounds, more also save more.
+_SMALL_BYTES, _FEW_IF_SMALL, _FEW_IF_SMALL_AND_BOUNDED = 2**16, 8, 20
 _MOST_BYTES_OF_PAIRS = 2**29
 
 
@@ -32,8 +32,9 @@ def choose(like: Vector, work: float, memory: Any = None, bounded: bool = False)
     """
     size, small = vectors.size(like), _bytes(like) <= _SMALL_BYTES
     dearness = _UNSEEN if work == math.inf else work / size
+    fewest = (_FEW_IF_SMALL_AND_BOUNDED if bounded else _FEW_IF_SMALL) if small else _FEW_PAIRS
     # Each pair adds the same time to an iteration, and saves ever fewer of them.
-    worthwhile = max(math.sqrt(dearness), _FEW_PAIRS * (2 if small else 1))
+    worthwhile = max(math.sqrt(dearness), fewest)
     pairs = int(min(worthwhile, _MANY_PAIRS, _MOST_BYTES_OF_PAIRS // (2 * _bytes(like))))
     if size <= _MOST_DENSE:
         method = factories.bfgs()

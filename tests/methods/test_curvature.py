@@ -167,6 +167,11 @@ def test_the_table_of_auto(n, dtype, dearness, method):
     assert choose((jax.ShapeDtypeStruct((n,), dtype),), dearness * n) == method
 
 
+def test_with_bounds_auto_takes_more_pairs_and_no_probe():
+    like = (jax.ShapeDtypeStruct((201,), "float64"),)
+    assert choose(like, 201, bounded=True) == jaxcg.lbfgs(memory=20)
+
+
 def test_auto_sees_how_dear_the_traced_objective_is():
     def pairs(fun, *args):
         return len(
