@@ -38,10 +38,11 @@ def test_states_of_format_1_open_and_finish(folder, name):
     case = cases.CASES[name]()
     like, (then, later) = jax.eval_shape(case.init), np.load(folder / f"{name}.points.npy")
     state = jaxcg.restore(folder / f"{name}.pickle", like)
-    if name == "auto-201-float64":  # it keeps the pairs that it had
-        assert (len(state.memory.inverse), len(like.memory.inverse)) == (20, 8)
-    else:
-        chex.assert_trees_all_equal_shapes_and_dtypes(state, like)
+    shapes = like
+    if name == "auto-201-float64":  # it keeps the 20 pairs that it had
+        assert len(like.memory.inverse) == 8
+        shapes = jax.eval_shape(cases.SolverCase(jaxcg.lbfgs(memory=20), 201).init)
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, shapes)
     leaves = list(np.load(folder / f"{name}.npz").values())
     for saved in (leaves, folder / f"{name}.orbax"):
         chex.assert_trees_all_equal(jaxcg.restore(saved, like), state)
