@@ -34,6 +34,8 @@ def start(n, dtype):
 
 
 class SolverCase:
+    steps = 4
+
     def __init__(self, method, n=5, dtype="float64"):
         self.solver, self.x0 = jaxcg.Solver(valleys, method, gtol=1e-3 / n), start(n, dtype)
 
@@ -45,6 +47,14 @@ class SolverCase:
 
     def point(self, state):
         return state.x
+
+
+class DefaultCase(SolverCase):
+    """With no tolerance, so many steps into the solve or at its end."""
+
+    def __init__(self, n, steps, **options):
+        self.solver, self.x0 = jaxcg.Solver(valleys, **options), start(n, float)
+        self.steps = steps
 
 
 class TreeCase(SolverCase):
@@ -63,6 +73,8 @@ class TreeCase(SolverCase):
 
 
 class OptaxCase:
+    steps = 4
+
     def __init__(self, make, n=5):
         self.optimiser, self.x0 = optax.with_extra_args_support(make()), start(n, float)
         self.step = jax.jit(self.step)
@@ -100,10 +112,16 @@ CASES = {
     "optax-dai-liao": functools.partial(OptaxCase, lambda: jaxcg.as_optax("dai-liao")),
     "scale_by_cg": functools.partial(OptaxCase, chained),
 }
+SINCE_FORMAT_2 = {
+    "ssbroyden": functools.partial(SolverCase, "ssbroyden"),
+    "default": functools.partial(DefaultCase, 5, 4),
+    "ended": functools.partial(DefaultCase, 5, 200),
+    "bounded": functools.partial(DefaultCase, 201, 4, bounds=jaxcg.Box(0.2, 0.9)),
+}
 
 
 def write(archive, name, case):
-    state = case.step(case.step(case.step(case.step(case.init()))))
+    state = functools.reduce(lambda state, _: case.step(state), range(case.steps), case.init())
     archive.writestr(f"{name}.pickle", pickle.dumps(state))
     np.savez(leaves := io.BytesIO(), *jax.tree.leaves(state))
     archive.writestr(f"{name}.npz", leaves.getvalue())
@@ -123,7 +141,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     version = int(SolverCase("auto").init().format)
     with zipfile.ZipFile(DATA / f"states-format-{version}.zip", "x", zipfile.ZIP_LZMA) as archive:
-        for name, make in CASES.items():
+        for name, make in (CASES | SINCE_FORMAT_2).items():
             write(archive, name, make())
         method = jaxcg.lbfgs(memory=3, line_search=jaxcg.backtracking())
         others = [

@@ -25,12 +25,21 @@ SAME_STATE |= {*PUBLISHED, "polak-ribiere", "auto-5-float32", "optax-dai-liao"} 
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("format-1")
-    with zipfile.ZipFile(cases.DATA / "states-format-1.zip") as archive:
+def unpacked(factory, version):
+    folder = factory.mktemp(f"format-{version}")
+    with zipfile.ZipFile(cases.DATA / f"states-format-{version}.zip") as archive:
         archive.extractall(folder)
     return folder
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return unpacked(tmp_path_factory, 1)
+
+
+@pytest.fixture(scope="module")
+def second_folder(tmp_path_factory):
+    return unpacked(tmp_path_factory, 2)
 
 
 @pytest.mark.parametrize("name", cases.CASES)
@@ -67,6 +76,22 @@ def test_states_of_format_1_open_and_finish(folder, name):
         assert cases.valleys(case.point(state)) < 0.05 * cases.valleys(then)
 
 
+@pytest.mark.parametrize("name", cases.CASES | cases.SINCE_FORMAT_2)
+def test_states_of_format_2_open_and_go_on(second_folder, name):
+    case, stem = (cases.CASES | cases.SINCE_FORMAT_2)[name](), second_folder / name
+    like, (then, later) = jax.eval_shape(case.init), np.load(f"{stem}.points.npy")
+    leaves = list(np.load(f"{stem}.npz").values())
+    for saved in (leaves, f"{stem}.orbax", f"{stem}.pickle"):
+        state = jaxcg.restore(saved, like)
+        chex.assert_trees_all_equal_shapes_and_dtypes(state, like)
+        chex.assert_trees_all_equal(jax.tree.leaves(state), leaves)
+    if name in cases.SINCE_FORMAT_2 or name in ("tree", "optax-5", "scale_by_cg"):
+        assert_allclose(case.point(case.step(state)), later, rtol=1e-6)
+        assert np.array_equal(then, later) == (name == "ended")
+    if name in cases.SINCE_FORMAT_2:
+        assert case.solver.result(case.solver.run(state)).success
+
+
 def test_pickles_load_before_jaxcg_is_imported(folder):
     script = f"""
 import pickle
@@ -77,7 +102,9 @@ assert type(state) is jaxcg.State and state.nit == 4
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_pickled_results_and_methods(folder):
+@pytest.mark.parametrize("fixture", ["folder", "second_folder"])
+def test_pickled_results_and_methods(fixture, request):
+    folder = request.getfixturevalue(fixture)
     result, batch, status, options, methods = pickle.loads((folder / "others.pickle").read_bytes())
     assert result.success and batch.best.success and "CONVERGED" in repr(result)
     assert isinstance(result.history, jaxcg.History)
