@@ -10,6 +10,7 @@ import functools
 import json
 import multiprocessing
 import pathlib
+import statistics
 
 import jax
 from tqdm import tqdm
@@ -27,6 +28,10 @@ def report(records, solvers):
         mine = [r for r in records if r["solver"] == solver and where.items() <= r.items()]
         return f"{sum(map(test, mine))} of {len(mine)}"
 
+    def evaluations(solver):
+        counts = [r["evaluations"] for r in records if r["solver"] == solver]
+        return round(statistics.geometric_mean(counts))
+
     columns = {
         f"Set {key}, {dtype}": functools.partial(
             count, test=lambda r: r["right"], set=key, dtype=dtype
@@ -36,6 +41,7 @@ def report(records, solvers):
     }
     columns["False successes"] = functools.partial(count, test=lambda r: r["false"])
     columns["False failures"] = functools.partial(count, test=lambda r: r["right"] > r["success"])
+    columns["Evaluations"] = evaluations
     print_table(
         ["", *solvers], ([title, *map(column, solvers)] for title, column in columns.items())
     )
@@ -46,12 +52,14 @@ def main():
     parser.add_argument("solvers", nargs="*", default=SOLVERS, help="peers or jaxcg methods")
     parser.add_argument("--fresh", nargs="+", default=[], metavar="SOLVER")
     parser.add_argument("--seed", type=int, default=0, help="other data, starts and units")
-    parser.add_argument("--own", action="store_true", help="set 1 alone")
+    parser.add_argument("--sets", default="123", help="such as 45; sets 2 and 3 go together")
+    parser.add_argument("--own", dest="sets", action="store_const", const="1", help="set 1 alone")
     parser.add_argument("--jobs", type=int, default=2, help="processes")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     names = [(source, name) for source, half in HALVES.items() for name in own_fits(half)]
-    if not options.own:
+    names = [(source, name) for source, name in names if source[0] in options.sets]
+    if {"2", "3"} & set(options.sets):
         fits = [name for name in suite.names() if name.endswith("LS")]
         names += [("cutest", name) for name in fits if suite.load(name).x0.size <= 200]
 

@@ -13,6 +13,8 @@ class Fit(NamedTuple):
     x0: Any
     data: tuple[Any, ...]
     near: Any
+    bounds: tuple[float, float] | None = None
+    exact: Callable[..., Any] | None = None  # `fun` without its noise
 
     def cast(self, dtype):
         def cast(array):

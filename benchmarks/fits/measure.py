@@ -12,9 +12,14 @@ import jaxcg
 from benchmarks import peers
 from benchmarks.cutest import suite
 from benchmarks.fits.fit import Fit
-from benchmarks.fits.judge import Judge
+from benchmarks.fits.judge import DifferencingJudge, Judge
 
-HALVES = {"1, tuned on": "tuning", "1, held out": "held_out"}
+HALVES = {
+    "1, tuned on": "tuning",
+    "1, held out": "held_out",
+    "4, tuned on": "large_tuning",
+    "5, tuned on": "noisy_tuning",
+}
 
 
 def own_fits(half):
@@ -36,7 +41,7 @@ def load(source, name, seed):
     return {key: Fit(fun, x0 * u[1:], (u[1:], u[0]), x0 * u[1:]) for key, u in pairs.items()}
 
 
-def runner(solver, fun):
+def runner(solver, fun, bounds):
     """A function from (x0, data) to x, success and the number of evaluations."""
     if solver == "optax-lbfgs":
 
@@ -54,13 +59,14 @@ def runner(solver, fun):
                 value, gradient = both(x.astype(x0.dtype), *data)
                 return float(value), np.asarray(gradient, float)
 
-            end = scipy.optimize.minimize(objective, np.float64(x0), jac=True, method=solver[6:])
+            options = {"method": solver[6:], "bounds": bounds and [bounds] * len(x0)}
+            end = scipy.optimize.minimize(objective, np.float64(x0), jac=True, **options)
             return end.x.astype(x0.dtype), end.success, end.nfev
 
     else:
 
         def run(x0, data):
-            end = jaxcg.minimize(fun, x0, data, method=solver)
+            end = jaxcg.minimize(fun, x0, data, method=solver, bounds=bounds and jaxcg.Box(*bounds))
             return end.x, end.success, end.nfev
 
     return run
@@ -75,25 +81,31 @@ def reference(judge, fit, polished_only):
     return min((judge.polish(x, 5000) for x in (fit.near, other)), key=judge.value)
 
 
+def judge_of(source, fit):
+    if fit.exact is not None:
+        return DifferencingJudge(fit.exact)
+    return Judge(fit.fun, fit.bounds, nudge=1e-4 if source.startswith("4") else 0)
+
+
 def measure(source, name, seed, solvers):
     warnings.simplefilter("ignore")
     jax.clear_caches()
     jax.config.update("jax_enable_x64", True)
     fits, records = load(source, name, seed), []
     plain = next(iter(fits.values())).cast(float)
-    judge = Judge(plain.fun, plain.x0, plain.data)
+    judge, by_parameters = judge_of(source, plain), source[0] in "15"
     judge.use(plain.data)
     best = reference(judge, plain, source in HALVES)
     for dtype in (np.float32, np.float64):
-        eps, runners = np.finfo(dtype).eps, {s: runner(s, plain.fun) for s in solvers}
+        eps, runners = np.finfo(dtype).eps, {s: runner(s, plain.fun, plain.bounds) for s in solvers}
         for key, fit in ((key, fit.cast(dtype)) for key, fit in fits.items()):
             judge.use(fit.data)
             goal = judge.polish(best if source in HALVES else best * fit.data[0])
             for solver, run in runners.items():
                 with jax.enable_x64(dtype == np.float64):
                     x, success, count = jax.device_get(run(fit.x0, jax.device_put(fit.data)))
-                right = judge.is_as_good(x, goal, eps, source in HALVES)
-                false = bool(success) and not (right or judge.is_minimum(x, eps, source in HALVES))
+                right = judge.is_as_good(x, goal, eps, by_parameters)
+                false = bool(success) and not (right or judge.is_minimum(x, eps, by_parameters))
                 facts = {"right": bool(right), "success": bool(success), "false": bool(false)}
                 where = {"set": key, "fit": name, "dtype": dtype.__name__, "seed": seed}
                 records.append({**where, "solver": solver, **facts, "evaluations": int(count)})
