@@ -40,6 +40,16 @@ class VectorBox(NamedTuple):
 
         return entrywise(clipped, self.lower, self.upper, x)
 
+    def just_inside(self, x: Vector) -> Vector:
+        """With each unknown that is on a bound moved off it by next to nothing."""
+
+        def moved(lower: Array, upper: Array, x: Array) -> Array:
+            limits = jnp.finfo(x.dtype)
+            step = float(limits.eps) * jnp.abs(x) + float(limits.tiny) ** 0.5
+            return jnp.where(x <= lower, x + step, jnp.where(x >= upper, x - step, x))
+
+        return self.clip(entrywise(moved, self.lower, self.upper, x))
+
     def touching(self, x: Vector) -> Vector:
         """The mask of unknowns on a bound, or beyond it."""
         return self._mask(lambda lower, upper, x: (x <= lower) | (x >= upper), x)

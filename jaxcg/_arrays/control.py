@@ -82,3 +82,11 @@ def _opaque(function: Callable[[list[Any]], list[Any]]) -> Callable[[list[Any]],
         return outputs, [True] * len(outputs)
 
     return wrapped
+
+
+def first_true(*cases: tuple[Array | bool, int | Array], otherwise: int | Array) -> Array:
+    """The code of the first case whose condition holds."""
+    chosen = jnp.int32(otherwise)
+    for condition, value in reversed(cases):
+        chosen = jnp.where(condition, jnp.int32(value), chosen)
+    return chosen

@@ -8,14 +8,18 @@ from jax import Array
 
 from jaxcg._arrays import control, vectors
 from jaxcg._arrays.box import reduced
+from jaxcg._arrays.layout import widen
 from jaxcg._arrays.vectors import Vector, select
+from jaxcg._confirm.candidate import could_be_noise, share_moved
 from jaxcg._loop import bent_lines, progress, trial_points
 from jaxcg._loop.context import Loop, current_line, current_trial
 from jaxcg._loop.state import RETREAT, SEARCH, TURN, State
 from jaxcg._loop.status import Status
 from jaxcg._methods.directions.base import Direction, Move, Proposal, Site
 from jaxcg._methods.searches import first_step
-from jaxcg._methods.searches.base import Opening, Probe
+from jaxcg._methods.searches.base import Line, Opening, Probe, Trial
+
+_FLATTENED = 0.9
 
 
 def turn(loop: Loop, state: State) -> State:
@@ -53,6 +57,10 @@ def retry(loop: Loop, state: State) -> State:
     jump = (answer.jump * cursor.unscale).astype(state.fun.dtype)
     failed = progress.after_failure(evidence, cursor.origin_fun, jump, line.eps)
     evidence = select(answer.fail, failed, evidence)
+    if loop.limits.gtol is None:
+        noise = _noise_shown(state, line, trial)
+        evidence = select(noise > 0, progress.after_noise(evidence, noise), evidence)
+        answer = answer._replace(fail=answer.fail | (noise > 0))
 
     lower = trial.finite & (trial.change < cursor.lowest_change)
     lowest_step = jnp.where(lower, trial.step, cursor.lowest_step)
@@ -72,6 +80,18 @@ def retry(loop: Loop, state: State) -> State:
     )
     retried = state._replace(search=search, cursor=cursor, progress=evidence)
     return select((state.cursor.phase == SEARCH) & (cursor.trials > 0), retried, state)
+
+
+def _noise_shown(state: State, line: Line, trial: Trial) -> Array:
+    """The rise in f over a step that the slopes find good, if it could be noise; else 0."""
+    cursor, x = state.cursor, tuple(map(widen, state.origin))
+    rise = trial.change - trial.step * jnp.maximum(trial.slope, 0)
+    jump = trial.change - trial.step * (line.slope + trial.slope) / 2
+    moved = trial.step * share_moved(state.direction, x, state.scales.sizes)
+    fallen = cursor.scaled(state.progress.initial_fun - cursor.origin_fun)
+    shown = (rise > line.headroom) & (jnp.abs(trial.slope) <= _FLATTENED * -line.slope)
+    shown &= could_be_noise(jump, line.size, fallen, moved)
+    return jnp.where(shown, jump * cursor.unscale, 0).astype(state.fun.dtype)
 
 
 def _weights(loop: Loop, state: State) -> Vector | None:

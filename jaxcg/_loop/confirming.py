@@ -1,55 +1,46 @@
-"""Before a small step or a stall is believed, measure the curvature and take Newton's step.
+"""When the loop has a point confirmed, and what it does with the answer.
 
-A quasi-Newton matrix knows nothing of the directions that it has not tried, so its small steps
-prove nothing. No test here depends on the units of f or of any unknown.
+A method knows nothing of the directions that it has not tried, so its small steps prove nothing.
 """
-
-import functools
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._arrays import vectors
+from jaxcg._arrays.control import first_true
 from jaxcg._arrays.layout import widen
-from jaxcg._arrays.vectors import Vector, entrywise, once, select
-from jaxcg._loop import bent_lines, probing, progress, scales
+from jaxcg._arrays.scalar_packing import together
+from jaxcg._arrays.vectors import Vector, entrywise, select
+from jaxcg._confirm import confirmation
+from jaxcg._confirm.candidate import BEFORE_NEWTON, Candidate, Findings, Sample, step_rtol
+from jaxcg._confirm.confirmation import MOST_DENSE, Inquiry, Kind, Record
+from jaxcg._loop import progress, scales
 from jaxcg._loop.context import Loop, current_line, precision
-from jaxcg._loop.curvature import MOST_DENSE, Newton
-from jaxcg._loop.limits import MOST_ITERATIONS, first_true, step_rtol
-from jaxcg._loop.probing import Probing
+from jaxcg._loop.limits import MOST_ITERATIONS
 from jaxcg._loop.state import PROBE, RETREAT, SEARCH, State, Verdict
 from jaxcg._loop.status import Status
+from jaxcg._loop.trial_points import difference
 from jaxcg._methods.searches.base import Opening
 
-# A last Newton step about squares the error, so before it the error may be this much larger.
-_BEFORE_NEWTON = 10
-# Of an unknown: a minimum known no better than this has not been found.
-_LOCATED = 3e-3
-# Confirmations in a row that may gain nothing before the solve ends.
-_MOST_FRUITLESS = 2
-# The fall still to be had must shrink to this share to count as a gain.
-_CLEAR_SHRINK = 0.1
 # After a confirmation, the next waits until steps gain this share of what it found.
 _NEXT_SHARE = 1e-2
-# Times the fall over the method's last step: a promise above this shows that it misses something.
-_CLEAR_LEAD = 100
 _CRAWL_ITERATIONS, _CRAWL_CYCLES = 100, 20
-# A last step that moves an unknown by more than this share runs along a symmetry.
-_MOST_POLISH = 0.1
 
 
 def seems_settled(loop: Loop, state: State) -> Array:
     """Whether the step just taken was small beside x or f, or else left next to no gradient."""
-    cursor, rtol = state.cursor, step_rtol(precision(loop, state))
-    fall = cursor.step * -cursor.origin_slope
+    cursor, eps = state.cursor, precision(loop, state)
+    fall, rtol = cursor.step * -cursor.origin_slope, step_rtol(eps)
     sizes = entrywise(
         lambda x, size: jnp.abs(x) + rtol * size, tuple(map(widen, state.x)), state.scales.sizes
     )
-    by_x = _BEFORE_NEWTON * rtol * vectors.absolute_dot(sizes, state.origin_gradient)
-    by_f = rtol**2 * cursor.scaled(jnp.abs(state.fun))
-    small = fall <= jnp.minimum(by_x + by_f, _NEXT_SHARE * cursor.scaled(state.verdict.gap))
-    return small | (state.gradient_norm <= rtol * state.progress.record_norm)
+    # A large confirmation costs as much as a solve, and a small step there proves least.
+    of_x, of_f = (rtol, rtol**2) if vectors.size(state.x) <= MOST_DENSE else (eps, rtol**1.5)
+    by_x = BEFORE_NEWTON * of_x * vectors.absolute_dot(sizes, state.origin_gradient)
+    by_f = of_f * jnp.abs(state.fun) + eps**2 * (state.progress.initial_fun - state.fun)
+    least = jnp.minimum(by_x + cursor.scaled(by_f), _NEXT_SHARE * cursor.scaled(state.verdict.gap))
+    return (fall <= least) | (state.gradient_norm <= rtol * state.progress.record_norm)
 
 
 def next_crawl_check(loop: Loop, state: State) -> Array | int:
@@ -61,146 +52,106 @@ def next_crawl_check(loop: Loop, state: State) -> Array | int:
     return state.nit - jax.lax.rem(state.nit, jnp.int32(period)) + period
 
 
-def begin(loop: Loop, state: State) -> tuple[State, Probing]:
+def _candidate(loop: Loop, state: State) -> Candidate:
+    cursor, evidence = state.cursor, state.progress
+    return Candidate(
+        tuple(map(widen, state.origin)),
+        state.origin_gradient,
+        cursor.scaled(jnp.abs(cursor.origin_fun)),
+        cursor.scaled(evidence.initial_fun - cursor.origin_fun),
+        state.scales.sizes,
+        precision(loop, state),
+        loop.box,
+        loop.objective.preconditioner if loop.preconditioned is True else None,
+    )
+
+
+def blank(loop: Loop, state: State) -> Inquiry:
+    """Of the right shapes, for a loop to carry. It lives inside an iteration, so is never saved."""
+    inquiry = confirmation.begin(_candidate(loop, state))[0]
+    return jax.tree.map(lambda leaf: vectors.zeros_like((leaf,))[0], inquiry)
+
+
+def begin(loop: Loop, state: State) -> tuple[State, Inquiry]:
     """Make the current point the origin, and set up the first probe."""
-    last_fall = state.cursor.scaled(state.cursor.origin_fun - state.fun)
-    cursor, gradient = state.cursor._replace(origin_fun=state.fun), loop.projected_gradient(state)
-    state = state._replace(origin=state.x, origin_gradient=gradient, cursor=cursor)
-    probes = probing.begin(loop, state, last_fall)
-    first = probes.model.probe(probes.done, state.gradient)
-    return _probe_next(loop, state, probes, first, jnp.ones_like(cursor.step)), probes
+    cursor = state.cursor._replace(origin_fun=state.fun, step=jnp.ones_like(state.cursor.step))
+    state = state._replace(origin=state.x, origin_gradient=state.gradient, cursor=cursor)
+    return _probing(state, *confirmation.begin(_candidate(loop, state)))
 
 
-def go_on(loop: Loop, state: State, probes: Probing) -> tuple[State, Probing]:
-    """Learn from the probe just evaluated, and set up the next."""
-    probes, direction, length = probing.after_probe(loop, probes, state)
-    return _probe_next(loop, state, probes, direction, length), probes
+def go_on(loop: Loop, state: State, inquiry: Inquiry) -> tuple[State, Inquiry]:
+    """Tell of the probe just evaluated, and set up the next."""
+    change = state.cursor.scaled(state.fun - state.cursor.origin_fun)
+    sample = Sample(state.direction, difference(state.x, state.origin), change, state.gradient)
+    return _probing(state, *confirmation.tell(_candidate(loop, state), inquiry, sample))
 
 
-def _probe_next(
-    loop: Loop, state: State, probes: Probing, direction: Vector, length: Array
-) -> State:
-    if loop.box is not None:
-        weights = probes.model.importance(probes.done, direction)
-        direction = bent_lines.roomier(loop.box, state.origin, length, direction, weights)
-    cursor = state.cursor._replace(phase=jnp.int32(PROBE), step=length)
-    return state._replace(direction=direction, cursor=cursor)
+def _probing(state: State, inquiry: Inquiry, move: Vector) -> tuple[State, Inquiry]:
+    cursor = state.cursor._replace(phase=jnp.int32(PROBE))
+    return state._replace(direction=move, cursor=cursor), inquiry
 
 
-def is_finished(loop: Loop, state: State, probes: Probing) -> Array:
-    ended = (probes.done >= probes.model.size) | loop.limits.lacks_evaluations(state, 2)
+def is_finished(loop: Loop, state: State, inquiry: Inquiry) -> Array:
+    ended = confirmation.is_done(inquiry) | loop.limits.lacks_evaluations(state, 2)
     return ended & (state.cursor.phase == PROBE)
 
 
-def conclude(loop: Loop, state: State, probes: Probing) -> State:
-    """Head for the model's minimum, or for a probe that was lower, and say if that is the end."""
-    cursor, eps = state.cursor, precision(loop, state)
-    fun, gradient = cursor.origin_fun, state.origin_gradient
-    newton = probes.model.newton(gradient, jax.lax.rsqrt(probing.clear_change(probes)))
-    slope = vectors.dot(gradient, newton.step)
-    gap = jnp.abs(slope) / 2
-    # A jump in f is no noise, however steady the slopes on its two sides.
-    most_noise = cursor.scaled(progress.most_noise(state.progress, fun, eps))
-    noise = cursor.scaled(progress.noise(state.progress, fun, eps))
-    noise = jnp.maximum(noise, jnp.minimum(2 * probes.noise, most_noise))
-    noise = jnp.maximum(noise, probing.NOISE * probes.rounding)
-    escape = probes.lowest_change < -probing.clear_change(probes) - 2 * (probes.noise + gap)
-
-    verdict = _count_fruitless(state, gap, probing.NOISE * probes.rounding + probes.noise)
-    stuck = verdict.fruitless > 0
-    close = _is_close(state, newton.step, gap, probes, stuck & (gap <= noise), eps)
-    complete = probes.done >= probes.model.size
-    at_minimum, escape = once((complete & close & ~probes.rough & ~escape, escape))
+def conclude(loop: Loop, state: State, inquiry: Inquiry) -> State:
+    """Head where the confirmation says, and note whether the solve ends there."""
+    cursor, last, limits, at = state.cursor, state.verdict, loop.limits, _candidate(loop, state)
+    fallen = cursor.scaled(last.fun - cursor.origin_fun)
+    record = Record(cursor.scaled(last.gap), fallen, last.fruitless)
+    kind, step, gap, escape, fruitless, found = confirmation.answer(at, inquiry, record)
+    gradient, minimum = at.free(at.gradient), kind == int(Kind.MINIMUM)
+    lacking, unknown = limits.lacks_evaluations(state, 2), kind == int(Kind.CANNOT_TELL)
     ending = first_true(
-        (
-            at_minimum & loop.limits.accepts_a_minimum(vectors.max_norm(gradient) * cursor.unscale),
-            Status.CONVERGED,
-        ),
-        (at_minimum & (stuck | state.progress.last_chance), Status.PRECISION_LIMIT),
-        (~complete | loop.limits.lacks_evaluations(state, 2), Status.MAX_EVALUATIONS),
-        (loop.limits.lacks_iterations(state), Status.MAX_ITERATIONS),
-        (
-            (verdict.fruitless >= _MOST_FRUITLESS) & state.progress.disputed,
-            Status.LINE_SEARCH_FAILED,
-        ),
-        (verdict.fruitless >= _MOST_FRUITLESS, Status.PRECISION_LIMIT),
+        (minimum & limits.accepts_a_minimum(vectors.max_norm(gradient) * cursor.unscale), 0),
+        (minimum & ((fruitless > 0) | state.progress.last_chance), Status.PRECISION_LIMIT),
+        ((kind == int(Kind.RUNNING_OFF)) & (limits.gtol is None), Status.RUNNING_OFF),
+        (lacking, Status.MAX_EVALUATIONS),
+        (limits.lacks_iterations(state), Status.MAX_ITERATIONS),
+        (unknown & state.progress.disputed, Status.LINE_SEARCH_FAILED),
+        (unknown, Status.PRECISION_LIMIT),
         otherwise=Status.RUNNING,
     )
-    direction = select(escape, probes.lowest_move, newton.step)
-    # At a saddle there is no slope, so the fall that the probe found stands in for it.
-    slope = jnp.where(escape, probes.lowest_change, slope)
-    going_on = once(ending == int(Status.RUNNING))
-    polish = at_minimum & (state.nit > 0) & ~loop.limits.lacks_iterations(state)
-    polish &= _is_within(state, newton.step, _MOST_POLISH, _MOST_POLISH)
-    polish &= ~_is_within(state, newton.step, eps, step_rtol(eps) ** 2)
-    moving = (slope < 0) & (going_on | (polish & ~loop.limits.lacks_evaluations(state, 2)))
-    # A few probes must not cost a method all that it has learned, unless they beat it clearly.
-    warm = newton.factor is None and ~escape & ~stuck & (gap < _CLEAR_LEAD * probes.last_fall)
-    warm = jnp.asarray(warm)
-    state, adopted = _hand_over(loop, state, newton, going_on & ~escape & ~warm)
-    verdict = verdict._replace(
-        at_minimum=at_minimum & ~going_on, ending=ending, foreign=~adopted, warm=warm
-    )
-    return _on_line(loop, state._replace(verdict=verdict), direction, slope, once(moving))
-
-
-def _count_fruitless(state: State, gap: Array, noise: Array) -> Verdict:
-    cursor, last = state.cursor, state.verdict
-    gap = (gap * cursor.unscale).astype(last.gap.dtype)
-    fell = cursor.scaled(last.fun - cursor.origin_fun) > noise
-    gained = fell | (gap < _CLEAR_SHRINK * last.gap)
-    return last._replace(
-        gap=jnp.where(gained, gap, last.gap),
-        fun=jnp.where(gained, cursor.origin_fun, last.fun),
-        fruitless=jnp.where(gained, 0, last.fruitless + 1),
+    going_on = ending == int(Status.RUNNING)
+    polish = minimum & (state.nit > 0) & ~limits.lacks_iterations(state)
+    moving = (gap > 0) & (going_on | (polish & ~lacking))
+    ending, going_on, moving, minimum, fruitless, escape = together(
+        (ending, going_on, moving, minimum, fruitless, escape)
     )
 
+    def unscaled(change: Array) -> Array:
+        return (change * cursor.unscale).astype(state.fun.dtype)
 
-def _is_close(
-    state: State, step: Vector, gap: Array, probes: Probing, at_floor: Array, eps: float
-) -> Array:
-    """Whether Newton's step, and the fall `gap` that it promises, are both too small to matter."""
-    cursor, rtol, within = state.cursor, step_rtol(eps), functools.partial(_is_within, state, step)
-    size, rounding = cursor.scaled(jnp.abs(cursor.origin_fun)), probes.rounding
-    fallen = cursor.scaled(state.progress.initial_fun - cursor.origin_fun)
-    # An unknown that heads for zero never settles by its own size, so its start's stands in.
-    by_x = within(rtol, rtol**2) & (
-        gap <= eps**0.5 * size + eps * fallen + probing.NOISE * rounding
+    state, adopted = _hand_over(loop, state, found, going_on & ~escape)
+    verdict = Verdict(
+        at_minimum=minimum & ~going_on,
+        ending=ending,
+        foreign=~adopted,
+        gap=jnp.where(fruitless == 0, unscaled(gap), last.gap),
+        fun=jnp.where(fruitless == 0, cursor.origin_fun, last.fun),
+        fruitless=fruitless,
+        warm=jnp.array(False),
     )
-    loose = _BEFORE_NEWTON * rtol
-    # The uncertainty of an unknown is how far it can move before f changes by its own size.
-    by_f = (gap <= loose * rtol * size) | (
-        within(loose, rtol**2) & (gap <= rounding) & ~probes.strained
-    )
-    # Rounding may be so large that its floor says little of where the minimum is.
-    lost = gap <= probing.NOISE * eps * size + probes.grain
-    # The probes may have met more rounding inside f than its size implies.
-    hidden = gap <= jnp.minimum(2 * probes.noise, eps ** (2 / 3) * size)
-    located = ((lost | hidden) & within(_LOCATED, _LOCATED * rtol)) | (lost & ~probes.strained)
-    located |= size <= probing.NOISE * probes.grain
-    return by_x | by_f | (at_floor & located)
+    evidence = state.progress._replace(learned_noise=unscaled(found.noise))
+    state = state._replace(verdict=verdict, progress=evidence, origin_gradient=gradient)
+    # At a saddle there is no slope, so the fall that was found stands in for it.
+    return _on_line(loop, state, step, jnp.where(escape, -gap, -2 * gap), moving)
 
 
-def _is_within(state: State, step: Vector, of_itself: float, of_start: float) -> Array:
-    def beyond(d: Array, x: Array, size: Array) -> Array:
-        return (~(jnp.abs(d) <= of_itself * jnp.abs(x) + of_start * size)).astype(d.dtype)
-
-    x = tuple(map(widen, state.origin))
-    return vectors.max_norm(entrywise(beyond, step, x, state.scales.sizes)) == 0
-
-
-def _hand_over(loop: Loop, state: State, newton: Newton, wanted: Array) -> tuple[State, Array]:
+def _hand_over(loop: Loop, state: State, found: Findings, wanted: Array) -> tuple[State, Array]:
     """Give the method the sizes that were measured, and the whole matrix if it can hold one."""
     if loop.scaled:
         state = state._replace(
-            scales=select(wanted, scales.with_weights(state.scales, newton.sizes), state.scales)
+            scales=select(wanted, scales.with_weights(state.scales, found.sizes), state.scales)
         )
-    if newton.factor is None or newton.heading is None:
+    if found.factor is None or found.heading is None:
         return state, jnp.array(False)
-    factor = newton.factor
+    factor = found.factor
     if loop.scaled and state.scales.weights is not None:
         factor /= vectors.ravel(state.scales.weights)[None, :]
-    memory = loop.direction.adopt(state.memory, factor, newton.heading)
+    memory = loop.direction.adopt(state.memory, factor, found.heading)
     if memory is None:
         return state, jnp.array(False)
     return state._replace(memory=memory), wanted

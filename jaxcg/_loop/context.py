@@ -36,6 +36,7 @@ class Loop:
     minibatch: Array | bool = False
     scaled: bool = True  # whether the method works on weighted unknowns
     box: VectorBox | None = None
+    confirms: bool = True  # if not, it stops, still running, where a confirmation is due
 
     def along(self, origin: Vector, step: Array, direction: Vector) -> Vector:
         """Every point that is evaluated comes from here."""

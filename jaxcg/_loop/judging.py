@@ -6,11 +6,12 @@ from jax import Array
 
 from jaxcg._arrays import vectors
 from jaxcg._arrays.box import any_of, without
+from jaxcg._arrays.control import first_true
 from jaxcg._arrays.vectors import Vector, once, select
-from jaxcg._loop import history, progress, trial_points
+from jaxcg._loop import bent_lines, history, progress, trial_points
 from jaxcg._loop.confirming import next_crawl_check, seems_settled
 from jaxcg._loop.context import Loop, current_line, current_trial, unbounded_below
-from jaxcg._loop.limits import PER_ITERATION, first_true
+from jaxcg._loop.limits import PER_ITERATION
 from jaxcg._loop.outcome import current_point, result_at
 from jaxcg._loop.state import CONFIRM, PROBE, PROBED, RETREAT, SEARCH, START, STARTED, TURN, State
 from jaxcg._loop.status import Status
@@ -114,7 +115,13 @@ def trial_point(loop: Loop, state: State) -> Vector:
 
 def evaluate(loop: Loop, state: State) -> tuple[State, Array]:
     x = trial_point(loop, state)
-    return arrive(loop, state, x, loop.objective.evaluate(x))
+    if loop.box is None:
+        return arrive(loop, state, x, loop.objective.evaluate(x))
+    found, count = bent_lines.evaluate(
+        loop.box, loop.objective, x, ~loop.limits.lacks_evaluations(state, PER_ITERATION)
+    )
+    state = state._replace(nfev=state.nfev + count - 1, njev=state.njev + count - 1)
+    return arrive(loop, state, x, found)
 
 
 def arrive(loop: Loop, state: State, x: Vector, found: Evaluation) -> tuple[State, Array]:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcg._arrays.control import first_true
 from jaxcg._loop.state import CONFIRM, State
 from jaxcg._loop.status import Status
 
@@ -13,11 +14,6 @@ from jaxcg._loop.status import Status
 MOST_ITERATIONS = 2**31 - 2
 # Evaluations that an iteration may not begin without: a probe, a trial, and the way back.
 PER_ITERATION = 3
-
-
-def step_rtol(eps: float) -> float:
-    """By default a solve ends when no unknown would move by more than this share of itself."""
-    return 1e-8 if eps < 1e-10 else 1e-5 if eps < 1e-5 else eps
 
 
 class Limits(NamedTuple):
@@ -63,6 +59,7 @@ class Limits(NamedTuple):
             Status.LINE_SEARCH_FAILED,
             Status.NOT_FINITE,
             Status.UNBOUNDED,
+            Status.RUNNING_OFF,
             Status.INVALID_BOUNDS,
         )
         closed = jnp.any(state.status == jnp.array(list(map(int, final)), jnp.int32))
@@ -83,11 +80,3 @@ class Limits(NamedTuple):
             otherwise=Status.RUNNING,
         )
         return state._replace(status=status)
-
-
-def first_true(*cases: tuple[Array | bool, int | Array], otherwise: int | Array) -> Array:
-    """The code of the first case whose condition holds."""
-    chosen = jnp.int32(otherwise)
-    for condition, value in reversed(cases):
-        chosen = jnp.where(condition, jnp.int32(value), chosen)
-    return chosen

@@ -9,21 +9,21 @@ evaluates it again.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._arrays import control, vectors
-from jaxcg._loop import confirming, probing, scales, shortcut
+from jaxcg._arrays.scalar_packing import Packed, ScalarPacker, is_one_kernel
+from jaxcg._confirm.confirmation import Inquiry
+from jaxcg._loop import confirming, scales, shortcut
 from jaxcg._loop.choosing import retry, turn
 from jaxcg._loop.context import Loop
 from jaxcg._loop.judging import evaluate, judge
 from jaxcg._loop.limits import MOST_ITERATIONS
-from jaxcg._loop.probing import Probing
-from jaxcg._loop.scalar_packing import Packed, ScalarPacker, is_one_kernel
-from jaxcg._loop.state import STARTED, TURN, State
+from jaxcg._loop.state import CONFIRM, STARTED, TURN, State
 from jaxcg._loop.status import Status
 
 _RUNNING = int(Status.RUNNING)
@@ -31,7 +31,7 @@ _RUNNING = int(Status.RUNNING)
 
 class _Carry(NamedTuple):
     state: State
-    probes: Probing
+    inquiry: Any  # an `Inquiry`, or None if the loop does not confirm
     plain: Array  # whether the last pass was
     largest: Array  # the largest entry of its gradient
 
@@ -43,12 +43,16 @@ def advance(loop: Loop, state: State, iterations: Array | None = None) -> State:
         if iterations is None
         else state.nit + jnp.minimum(iterations, MOST_ITERATIONS - state.nit)
     )
-    first = _Carry(state, probing.blank(loop, state), jnp.array(True), state.gradient_norm)
+    inquiry = confirming.blank(loop, state) if loop.confirms else None
+    first = _Carry(state, inquiry, jnp.array(True), state.gradient_norm)
     packer = ScalarPacker(first, enabled=not is_one_kernel(vectors.size(state.x)))
 
     def unfinished(packed: Packed) -> Array:
         state = packer.unpack(packed).state
-        return (state.status == _RUNNING) & (~state.is_between_iterations | (state.nit < last))
+        able = loop.confirms or state.cursor.phase != CONFIRM
+        return (
+            (state.status == _RUNNING) & (~state.is_between_iterations | (state.nit < last)) & able
+        )
 
     def judged(carry: _Carry) -> _Carry:
         return carry._replace(state=judge(loop, carry.state, carry.largest), plain=jnp.array(True))
@@ -73,7 +77,7 @@ def _plain_passes(
     def try_step(carry: _Carry) -> _Carry:
         state, largest = evaluate(loop, carry.state)
         state, plain = shortcut.take(loop, state, largest, horizon)
-        return _Carry(state, carry.probes, plain, largest)
+        return _Carry(state, carry.inquiry, plain, largest)
 
     def make_pass(packed: Packed) -> Packed:
         turning = packer.unpack(packed).state.cursor.phase == TURN
@@ -86,27 +90,29 @@ def needs_preparing(state: State) -> Array:
     return (state.status == _RUNNING) & (state.cursor.phase >= STARTED)
 
 
-def prepare(loop: Loop, state: State, probes: Probing) -> tuple[State, Probing]:
+def prepare(loop: Loop, state: State, inquiry: Inquiry) -> tuple[State, Inquiry]:
     """What passes leave out, since it is rare: weighing the unknowns, and confirming."""
-    carry = _Carry(state, probes, jnp.array(True), state.gradient_norm)
+    carry = _Carry(state, inquiry, jnp.array(True), state.gradient_norm)
     packer = ScalarPacker(carry, enabled=False)
     return packer.unpack(_prepare(loop, packer, packer.pack(carry)))[:2]
 
 
 def _prepare(loop: Loop, packer: ScalarPacker[_Carry], packed: Packed) -> Packed:
-    def stage(function: Callable[[State, Probing], tuple[State, Probing]]) -> Callable[[], Packed]:
+    def stage(function: Callable[[State, Inquiry], tuple[State, Inquiry]]) -> Callable[[], Packed]:
         return lambda: packer.lift(lambda c: _Carry(*function(*c[:2]), *c[2:]))(packed)
 
     steps = [
         lambda: packed,
-        stage(lambda state, probes: (_weigh(state), probes)),
+        stage(lambda state, inquiry: (_weigh(state), inquiry)),
         stage(lambda state, _: confirming.begin(loop, state)),
-        stage(lambda state, probes: confirming.go_on(loop, state, probes)),
+        stage(lambda state, inquiry: confirming.go_on(loop, state, inquiry)),
     ]
     state = packer.unpack(packed).state
     step = jnp.where(needs_preparing(state), state.cursor.phase - STARTED + 1, 0)
+    if not loop.confirms:
+        return control.switch(step, steps[:2])
     packed = control.switch(step, steps)
-    conclude = stage(lambda state, probes: (confirming.conclude(loop, state, probes), probes))
+    conclude = stage(lambda state, inquiry: (confirming.conclude(loop, state, inquiry), inquiry))
     finished = confirming.is_finished(loop, *packer.unpack(packed)[:2])
     return control.cond(finished, conclude, lambda: packed)
 

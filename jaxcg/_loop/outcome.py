@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._arrays import vectors
@@ -27,8 +28,9 @@ def result_at(point: Point, state: State, loop: Loop) -> Result:
         active = jax.tree.map(lambda leaf: leaf.astype("int32"), sides)
     x, jac = layout.unpack(point.x), layout.unpack_gradient(point.gradient)
     counts = state.nit, state.nfev, state.njev, state.nhev
+    noise = jnp.where(state.verdict.at_minimum, state.progress.learned_noise, 0)
     return Result(
-        x, point.fun, jac, point.aux, *counts, state.status, None, _at_minimum(state), active
+        x, point.fun, jac, point.aux, *counts, state.status, None, _at_minimum(state), active, noise
     )
 
 

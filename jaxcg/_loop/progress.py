@@ -111,6 +111,13 @@ def after_failure(evidence: Progress, fun: Array, jump: Array, eps: float) -> Pr
     )
 
 
+def after_noise(evidence: Progress, noise: Array) -> Progress:
+    """No search can tell more than this of a line, so the point is due to be confirmed."""
+    return evidence._replace(
+        learned_noise=jnp.maximum(evidence.learned_noise, noise), idle=evidence.idle + FAILURE
+    )
+
+
 def is_erratic(line: Line, trial: Trial, trials: Array, floor: Array, rounding: Array) -> Array:
     """Whether a step bears the marks of rounding.
 

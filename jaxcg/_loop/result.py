@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcg._arrays import vectors
 from jaxcg._loop.state import History
-from jaxcg._loop.status import Status, message
+from jaxcg._loop.status import Facts, Status, message
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +33,7 @@ class Result:
             the tolerance given out of reach. Only then has the result a derivative.
         active: With `bounds`, integers shaped like `x`: -1 on the lower bound, +1 on the upper,
             and else 0.
+        noise: At a confirmed minimum, the noise in f if it is far above rounding; else 0.
     """
 
     x: Any
@@ -46,6 +48,7 @@ class Result:
     history: History | None
     at_minimum: Any = None
     active: Any = None
+    noise: Any = None
 
     @property
     def success(self) -> Array:
@@ -58,12 +61,20 @@ class Result:
         if not self._is_concrete():
             return "The status is not known until the solve has run."
         status = np.asarray(self.status)
-        finite = np.isfinite(np.asarray(self.fun, float))
-        for leaf in map(np.asarray, jax.tree.leaves(self.x)):
-            finite &= np.isfinite(leaf).all(axis=tuple(range(status.ndim, leaf.ndim)))
-        facts = np.broadcast_arrays(status, np.asarray(self.at_minimum, bool), finite)
+        leaves, finite_x = jax.tree.leaves(self.x), np.ones(status.shape, bool)
+        for leaf in map(np.asarray, leaves):
+            finite_x &= np.isfinite(leaf).all(axis=tuple(range(status.ndim, leaf.ndim)))
+        noise = np.asarray(0 if self.noise is None else self.noise, float)
+        facts = np.broadcast_arrays(
+            status,
+            np.asarray(self.at_minimum, bool),
+            finite_x,
+            np.isfinite(np.asarray(self.fun, float)),
+            np.where(noise > 0, noise.max(), 0),  # one line for all that are noisy
+            vectors.coarsest_eps([self.fun, *leaves]) < 1e-10,
+        )
         kinds = sorted(zip(*(np.ravel(fact).tolist() for fact in facts), strict=True))
-        counts = collections.Counter(message(*kind) for kind in kinds)
+        counts = collections.Counter(message(Facts(*kind)) for kind in kinds)
         if not status.ndim:
             return next(iter(counts))
         return "\n".join(f"{count} of {status.size}: {text}" for text, count in counts.items())
@@ -92,7 +103,9 @@ class Result:
             ),
             f"  nit {self.nit}, nfev {self.nfev}, njev {self.njev}{products}",
         ]
-        return "\n".join(lines if self.success else [*lines, f"  {self.message}"])
+        return "\n".join(
+            lines if self.success and not self.noise else [*lines, f"  {self.message}"]
+        )
 
     def _is_concrete(self) -> bool:
         arrays = jax.Array, np.ndarray, np.generic

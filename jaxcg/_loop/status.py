@@ -1,6 +1,7 @@
 """How a solve can end, and what to tell the user."""
 
 import enum
+from typing import NamedTuple
 
 
 class Status(enum.IntEnum):
@@ -17,9 +18,9 @@ class Status(enum.IntEnum):
     SMALL_CHANGE = 8
     MAX_EVALUATIONS = 9
     INVALID_BOUNDS = 10
+    RUNNING_OFF = 11
 
 
-_USE_FLOAT64 = "use float64: jax.config.update('jax_enable_x64', True)"
 _MESSAGES = {
     Status.CONVERGED: "Converged: x meets the tolerance given or, with none, is a minimum.",
     Status.MAX_ITERATIONS: (
@@ -30,13 +31,11 @@ _MESSAGES = {
         "not show. Check `jac` (or any custom derivative) against the objective, and look for "
         "NaN, inf or a jump next to x."
     ),
-    Status.NOT_FINITE: (
-        "The start, or the value there, is NaN or inf. Choose an `x0` inside the objective's "
-        "domain."
-    ),
+    Status.NOT_FINITE: "`x0` holds NaN or inf. Choose a finite start, in the objective's domain.",
     Status.PRECISION_LIMIT: (
-        "Rounding (or a kink) stops all progress, and x could not be shown to be a minimum. The "
-        f"precision may be too low for this problem: centre the data, or {_USE_FLOAT64}."
+        "Rounding or noise stops all progress, and x could not be shown to be a minimum. Look for "
+        "a kink, a loose inner tolerance, or unknowns that are running off to infinity; or centre "
+        "the data."
     ),
     Status.UNBOUNDED: (
         "The objective seems to be unbounded below. Check its sign, or add a term that bounds it."
@@ -54,10 +53,24 @@ _MESSAGES = {
     Status.INVALID_BOUNDS: (
         "`bounds` leaves no room, or holds NaN, so nothing was solved. Make lower ≤ upper."
     ),
+    Status.RUNNING_OFF: (
+        "Unknowns are running off to infinity, as under separation in a logistic regression: f "
+        "only levels off as they grow, so it has no minimum that way. Add a penalty or `bounds`, "
+        "or leave them out of the model."
+    ),
 }
 _TOLERANCE_OUT_OF_REACH = (
     "x is a minimum as nearly as rounding allows, but in these units the gradient cannot meet the "
-    f"tolerance. Leave `gtol` and `grtol` out, loosen them, or {_USE_FLOAT64}."
+    "tolerance. Leave `gtol` and `grtol` out, or loosen them."
+)
+_USE_FLOAT64 = " It may also help to use float64: jax.config.update('jax_enable_x64', True)."
+_NOISY = (
+    "Converged: x is a minimum as nearly as noise of about {:.0e} in f allows. If that comes from "
+    "an ODE solver or another inner solve, a tighter inner tolerance would do better."
+)
+_VALUE_NOT_FINITE = (
+    "f is NaN or inf at a start that is finite. Look for NaN or inf in the data (`args`, or what "
+    "`fun` captures), and then for a log, a root or a division outside its domain."
 )
 _GRADIENT_NOT_FINITE = (
     "At the start f is finite but its gradient is not. The usual causes are jnp.linalg.norm, "
@@ -66,10 +79,24 @@ _GRADIENT_NOT_FINITE = (
 )
 
 
-def message(status: int, at_minimum: bool, finite_value: bool) -> str:
+class Facts(NamedTuple):
+    """What a message goes by."""
+
+    status: int
+    at_minimum: bool
+    finite_x: bool
+    finite_value: bool
+    noise: float
+    in_float64: bool
+
+
+def message(facts: Facts) -> str:
     """What happened, and what to try."""
-    if status == Status.PRECISION_LIMIT and at_minimum:
-        return _TOLERANCE_OUT_OF_REACH
-    if status == Status.NOT_FINITE and finite_value:
-        return _GRADIENT_NOT_FINITE
-    return _MESSAGES[Status(status)]
+    status, advice = Status(facts.status), "" if facts.in_float64 else _USE_FLOAT64
+    if status == Status.CONVERGED and facts.noise > 0:
+        return _NOISY.format(facts.noise) + advice
+    if status == Status.PRECISION_LIMIT:
+        return (_TOLERANCE_OUT_OF_REACH if facts.at_minimum else _MESSAGES[status]) + advice
+    if status == Status.NOT_FINITE and facts.finite_x:
+        return _GRADIENT_NOT_FINITE if facts.finite_value else _VALUE_NOT_FINITE
+    return _MESSAGES[status]

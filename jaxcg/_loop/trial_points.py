@@ -5,8 +5,8 @@ from jax import Array
 
 from jaxcg._arrays import control, vectors
 from jaxcg._arrays.layout import widen
+from jaxcg._arrays.scalar_packing import is_one_kernel
 from jaxcg._arrays.vectors import Vector, select
-from jaxcg._loop.scalar_packing import is_one_kernel
 
 # Up to this size a kernel over a vector costs less than a branch around it.
 _TINY = 32

@@ -10,11 +10,11 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxcg._arrays import control, vectors
-from jaxcg._loop import probing
+from jaxcg._confirm.confirmation import Inquiry
+from jaxcg._loop import confirming
 from jaxcg._loop.limits import Limits
 from jaxcg._loop.loop import advance, lane_pass, needs_preparing, prepare
 from jaxcg._loop.outcome import final_result
-from jaxcg._loop.probing import Probing
 from jaxcg._loop.result import Result
 from jaxcg._loop.state import State
 from jaxcg._loop.status import Status
@@ -32,7 +32,7 @@ Report = Callable[[Array, Array], None]
 
 class _Carry(NamedTuple):
     states: State
-    probes: Probing
+    inquiry: Inquiry
     starts: Array  # which start each lane is on; past the last if it has nothing to do
     handed_out: Array
     finished: Result
@@ -91,12 +91,12 @@ def solve_all(
     def each(function: Callable[..., Any], starts: Array, *parts: Any) -> Any:
         return jax.vmap(lambda start, *own: function(lane(start)[0], *own))(starts, *parts)
 
-    def make_passes(starts: Array, states: State, probes: Probing) -> tuple[State, Probing]:
-        prepared = functools.partial(each, prepare, starts, states, probes)
-        states, probes = control.cond(
-            needs_preparing(states).any(), prepared, lambda: (states, probes)
+    def make_passes(starts: Array, states: State, inquiry: Inquiry) -> tuple[State, Inquiry]:
+        prepared = functools.partial(each, prepare, starts, states, inquiry)
+        states, inquiry = control.cond(
+            needs_preparing(states).any(), prepared, lambda: (states, inquiry)
         )
-        return each(lane_pass, starts, states), probes
+        return each(lane_pass, starts, states), inquiry
 
     def finish(state: State) -> Result:
         return final_result(state, shared)
@@ -106,7 +106,7 @@ def solve_all(
         return vectors.select(ended, begin(start)._replace(memory=state.memory), state)
 
     def work(carry: _Carry) -> _Carry:
-        states, probes = jax.lax.fori_loop(
+        states, inquiry = jax.lax.fori_loop(
             0, _PASSES_PER_REFILL, lambda _, both: make_passes(carry.starts, *both), carry[:2]
         )
         ended = (states.status != int(Status.RUNNING)) & (carry.starts < count)
@@ -120,11 +120,11 @@ def solve_all(
         starts = jnp.where(ended, queue - 1, carry.starts)
         if report is not None:
             report(carry.handed_out - lanes, queue[-1] - lanes)
-        return _Carry(jax.vmap(refill)(ended, starts, states), probes, starts, queue[-1], finished)
+        return _Carry(jax.vmap(refill)(ended, starts, states), inquiry, starts, queue[-1], finished)
 
     starts = jnp.arange(lanes, dtype=jnp.int32)
     shapes = jax.eval_shape(lambda: finish(begin(starts[0])))
     empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
     states = jax.vmap(begin)(starts)
-    carry = _Carry(states, each(probing.blank, starts, states), starts, jnp.int32(lanes), empty)
+    carry = _Carry(states, each(confirming.blank, starts, states), starts, jnp.int32(lanes), empty)
     return control.while_loop(lambda c: c.handed_out < count + lanes, work, carry).finished

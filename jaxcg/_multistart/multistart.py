@@ -13,11 +13,11 @@ from jax import Array
 from jax.sharding import AxisType, Mesh
 
 from jaxcg._arrays import control
+from jaxcg._arrays.scalar_packing import fuses_loops
 from jaxcg._checks import check_count, check_fits
 from jaxcg._derivatives import implicit
 from jaxcg._loop.limits import Limits
 from jaxcg._loop.result import Result, trimmed
-from jaxcg._loop.scalar_packing import fuses_loops
 from jaxcg._multistart import threads
 from jaxcg._multistart.batch import Batch, best_index, take
 from jaxcg._multistart.lanes import Report, operands_of, solve_all, solve_in_turn

@@ -12,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg._arrays.box import VectorBox
 from jaxcg._arrays.layout import Layout
+from jaxcg._arrays.scalar_packing import Packed, ScalarPacker
 from jaxcg._arrays.vectors import LinearMap, Vector, matmul
-from jaxcg._loop import probing
+from jaxcg._confirm.confirmation import Inquiry
+from jaxcg._loop import confirming
 from jaxcg._loop.context import Loop
 from jaxcg._loop.judging import arrive, judge, trial_point
 from jaxcg._loop.limits import Limits
 from jaxcg._loop.loop import choose, prepare
 from jaxcg._loop.outcome import final_result
-from jaxcg._loop.probing import Probing
 from jaxcg._loop.result import Result
-from jaxcg._loop.scalar_packing import Packed, ScalarPacker
 from jaxcg._loop.state import State
 from jaxcg._loop.status import Status
 from jaxcg._methods.directions.newton import NewtonSpectral
@@ -68,7 +69,7 @@ class _HostObjective:
 
 class _Carry(NamedTuple):
     state: State
-    probes: Probing
+    inquiry: Inquiry
     limits: Limits
     trial: Vector
 
@@ -97,20 +98,20 @@ class _Programs:
             state = state._replace(
                 memory=memory, verdict=state.verdict._replace(warm=jnp.array(True))
             )
-        carry = _Carry(state, probing.blank(loop, state), limits, state.x)
+        carry = _Carry(state, confirming.blank(loop, state), limits, state.x)
         self._packer = ScalarPacker(carry, enabled=True)
         return jax.tree.map(jnp.copy, self._packer.pack(carry))
 
     def make_pass(self, packed: Packed, found: Array) -> tuple[Packed, Array]:
         """From the value and gradient at the trial point, to a report with the next one."""
-        state, probes, limits, trial = self._packer.unpack(packed)
+        state, inquiry, limits, trial = self._packer.unpack(packed)
         loop = self._loop(limits, trial[0])
         state = judge(loop, *arrive(loop, state, trial, Evaluation(found[0], None, (found[1:],))))
-        state, probes = prepare(loop, state, probes)
+        state, inquiry = prepare(loop, state, inquiry)
         state = choose(loop, state)
         trial = trial_point(loop, state)
         report = jnp.concatenate([jnp.stack([state.status, state.nit]).astype(float), *trial])
-        return self._packer.pack(_Carry(state, probes, limits, trial)), report
+        return self._packer.pack(_Carry(state, inquiry, limits, trial)), report
 
     def _end(self, packed: Packed, status: Array) -> tuple[Result, Any]:
         state, _, limits, trial = self._packer.unpack(packed)
@@ -157,11 +158,19 @@ class Passes:
     def make_pass(self) -> tuple[np.ndarray, float, np.ndarray]:
         """Evaluate the trial point and choose the next. Gives x, f and g of the one evaluated."""
         x, found = self.trial, self._host.evaluate(self.trial)
+        undefined = np.isfinite(found[0]) and np.isnan(found[1:]).any()
+        if undefined and np.any((inside := self._just_inside(x)) != x):  # see `bent_lines.evaluate`
+            found[1:] = self._host.evaluate(inside)[1:]
         with jax.enable_x64(True):
             self._packed, report = self._step(self._answer, self._packed, found)
         report = np.asarray(report)
         self.status, self.nit, self.trial = Status(int(report[0])), int(report[1]), report[2:]
         return x, float(found[0]), found[1:]
+
+    def _just_inside(self, x: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            lower, upper, at = ((jnp.asarray(a),) for a in (self._host.lower, self._host.upper, x))
+            return np.asarray(VectorBox(lower, upper).just_inside(at)[0])
 
     def _answer(self, name: str, *arrays: Array) -> np.ndarray:
         with jax.enable_x64(self._x64):

@@ -1,5 +1,6 @@
 """`minimize`, and `Solver` for a loop of one's own."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -22,6 +23,7 @@ from jaxcg._loop.loop import advance
 from jaxcg._loop.outcome import final_result
 from jaxcg._loop.result import Result, trimmed
 from jaxcg._loop.state import FORMAT, State
+from jaxcg._loop.status import Status
 from jaxcg._methods.factories import Method
 from jaxcg._objective.objective import TracedObjective
 from jaxcg._objective.program import Operands, Program
@@ -111,7 +113,21 @@ def minimize(
     )
     x0 = clean_parameters(x0)
     program, operands = setup.trace(x0, args)
-    return trimmed(program.jit(_minimize, setup.current_settings())(operands, setup.limits(x0), x0))
+    settings, inputs = setup.current_settings(), (operands, setup.limits(x0), x0)
+    watched = settings.callback is not None or settings.progress
+    if inputs[1].gtol is None or watched or _is_traced(inputs):
+        return trimmed(program.jit(_minimize, settings)(*inputs))
+    # Most solves with a tolerance need no confirmation, which is much of what there is to compile.
+    result, state = program.jit(_minimize_unconfirmed, settings)(*inputs)
+    if int(result.status) == Status.RUNNING:
+        result = program.jit(_minimize, settings)(*inputs, state)
+    return trimmed(result)
+
+
+def _is_traced(inputs: Any) -> bool:
+    """Under `jit` even a constant becomes a tracer, once it has been through an operation."""
+    leaves = *jax.tree.leaves(inputs), jax.device_put(np.int32(0))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 class Solver:
@@ -190,11 +206,29 @@ def bind(
 
 
 def _minimize(
-    program: Program, settings: Settings, operands: Operands, limits: Limits, x0: ArrayTree
+    program: Program,
+    settings: Settings,
+    operands: Operands,
+    limits: Limits,
+    x0: ArrayTree,
+    begun: State | None = None,
 ) -> Result:
     loop, x = bind(program, settings, operands, limits, x0)
-    result = control.unchecked(lambda: final_result(advance(loop, settings.blank(loop, x)), loop))
+
+    def solve() -> Result:
+        state = settings.blank(loop, x) if begun is None else begun
+        return final_result(advance(loop, state), loop)
+
+    result = control.unchecked(solve)
     return implicit.attach(program, settings.derivative, operands, limits.bounds, result)
+
+
+def _minimize_unconfirmed(
+    program: Program, settings: Settings, operands: Operands, limits: Limits, x0: ArrayTree
+) -> tuple[Result, State]:
+    loop, x = bind(program, settings, operands, limits, x0)
+    state = advance(dataclasses.replace(loop, confirms=False), settings.blank(loop, x))
+    return final_result(state, loop), state
 
 
 def _blank(

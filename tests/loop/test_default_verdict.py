@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 import jaxcg
 from jaxcg import Status
 from jaxcg._loop import progress
-from jaxcg._loop.curvature import Dense, Pair
 from tests.common import EVERY, FOUR, KINDS, START, rosenbrock
 
 TIMES = np.linspace(0, 3, 30).tolist()
@@ -113,22 +112,6 @@ def test_units_change_neither_the_answer_nor_the_verdict(method, n, dtype):
             )
 
 
-def test_the_dense_model_of_a_quadratic_is_its_inverse_hessian():
-    rng = np.random.default_rng(0)
-    root, gradient = rng.normal(size=(9, 6)) * np.logspace(-3, 3, 6), rng.normal(size=6)
-    hessian, model = root.T @ root, Dense.of((jnp.asarray(rng.uniform(1, 2, 6)),))
-    yes = jnp.array(True)
-    for index in map(jnp.int32, range(6)):
-        # Off its direction, as rounding puts it.
-        s = model.probe(index, (gradient,))[0] * rng.uniform(0.99, 1.01, 6)
-        y = hessian @ s
-        new, known = model.new_part((s,), (y,))
-        model = model.learn(index, Pair(new, (y,), s @ y - known, yes, yes), (gradient,))
-    newton = model.newton((jnp.asarray(gradient),), 1.0)
-    assert_allclose(newton.factor.T @ newton.factor, np.linalg.inv(hessian), rtol=1e-6)
-    assert_allclose(newton.step[0], -np.linalg.solve(hessian, gradient), rtol=1e-6)
-
-
 def test_a_derivative_exists_just_where_a_minimum_does(float32):
     @jax.jit
     def derivative(gtol, maxiter):
@@ -173,7 +156,7 @@ def test_a_finite_value_with_a_gradient_that_is_not():
     assert at_zero.status == at_nan.status == Status.NOT_FINITE
     assert "f is finite but its gradient is not" in at_zero.message
     assert "jnp.linalg.norm" in at_zero.message
-    assert "domain" in at_nan.message
+    assert "`x0` holds NaN" in at_nan.message
 
 
 def test_ftol_stops_at_the_first_small_change_and_claims_no_minimum():

@@ -177,7 +177,7 @@ def test_a_stall_at_the_rounding_floor_is_noticed_soon(method):
     reachable = on_plane("irrational", [2, -1], method, 30.0, gtol=1e-13)
     result = on_plane("irrational", [2, -1], method, 30.0, gtol=0)
     assert result.status == Status.PRECISION_LIMIT
-    assert "float64" in result.message
+    assert "rounding" in result.message.lower() and "float64" not in result.message
     # The published safeguard λ = 1e5 throws that method off the floor again and again.
     assert result.nit <= reachable.nit + (400 if method == "published.newton_spectral" else 40)
     assert np.abs(result.jac).max() < (1e-6 if method in PUBLISHED else 1e-12)

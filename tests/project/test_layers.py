@@ -15,7 +15,7 @@ LAYERS = [
     {"_solve"},
     {"_derivatives"},
     {"_loop"},
-    {"_objective", "_methods"},
+    {"_objective", "_methods", "_confirm"},
     {"_arrays"},
     {"_checks"},
 ]

@@ -96,3 +96,9 @@ class ScalarPacker(Generic[Tree]):
 
 def _is_scalar(leaf: Any) -> bool:
     return leaf.shape == () and leaf.dtype.name in ("bool", "int32", "float32", "float64")
+
+
+def together(scalars: Tree) -> Tree:
+    """The same scalars, worked out in one kernel however many others read them."""
+    packer = ScalarPacker(scalars, enabled=True)
+    return packer.unpack(lax.optimization_barrier(packer.pack(scalars)))
