@@ -18,7 +18,9 @@ HALVES = {
     "1, tuned on": "tuning",
     "1, held out": "held_out",
     "4, tuned on": "large_tuning",
+    "4, held out": "large_held_out",
     "5, tuned on": "noisy_tuning",
+    "5, held out": "noisy_held_out",
 }
 
 
