@@ -1,0 +1,129 @@
+"""What the confirmation says of a point, by the dense model (n = 6) and by the descent."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxcg._confirm.candidate import patternless
+from jaxcg._confirm.confirmation import MOST_DENSE, Kind
+from tests.confirm.asking import ask, padded, point, quadratic
+
+LARGE = MOST_DENSE + 1
+SIZES = pytest.mark.parametrize("n", [6, LARGE])
+BOTH = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+
+def random_bowl(rng, n, decades):
+    """A Hessian in units that span so many orders of magnitude each way, and those units."""
+    root, units = rng.normal(size=(2 * n, n)), 10 ** rng.uniform(-decades, decades, n)
+    return root.T @ root / np.outer(units, units) / n, units
+
+
+def test_the_dense_model_of_a_quadratic_is_its_inverse_hessian():
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        hessian, units = random_bowl(rng, 6, 6)
+        x = units * (3 + 1e-6 * rng.normal(size=6))
+        asked = ask(quadratic(hessian, 3 * units, 1), x, sizes=units)
+        factor = asked.answer.findings.factor / units
+        inverse = np.linalg.inv(hessian * np.outer(units, units))
+        assert_allclose(factor.T @ factor, inverse, atol=1e-6)
+        assert_allclose(asked.step, 3 * units - x, rtol=1e-3)
+
+
+@SIZES
+@BOTH
+def test_only_the_bottom_of_a_bowl_passes_in_any_units(n, dtype):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        (hessian, units), weight = random_bowl(rng, n, 4), 10 ** rng.uniform(-6, 6)
+        centre = (units * rng.uniform(1, 2, n)).astype(dtype)
+        both = quadratic(weight * hessian, centre.astype(float), weight)
+        options = {"fallen": 100 * weight, "sizes": units, "dtype": dtype}
+        assert ask(both, centre, **options).kind == Kind.MINIMUM
+        x = centre * point(n, 1.003 if dtype == np.float64 else 1.3)
+        behind = ask(both, x, **options)
+        assert behind.kind == Kind.GO_ON
+        assert_allclose(behind.answer.gap, both(x)[0] - weight, rtol=0.02)
+        assert both(x + behind.step)[0] - weight < 0.01 * behind.answer.gap
+
+
+@SIZES
+def test_stiff_directions_hide_no_soft_one(n):
+    bends = np.diff(np.eye(n), 2, axis=0)
+    both = quadratic(np.eye(n) + 1e7 * bends.T @ bends, np.full(n, 100.0), 1)
+    x = 100 + 0.1 * np.linspace(-1, 1, n)
+    asked = ask(both, x, sizes=100)
+    assert asked.kind == Kind.GO_ON
+    assert_allclose(x + asked.step, 100, atol=1e-3)
+
+
+STATIONARY = {
+    "saddle": lambda u, v: (1 + u * u - v * v, [2 * u, -2 * v]),
+    "product": lambda u, v: (1 + u**4 + v**4 - u * v, [4 * u**3 - v, 4 * v**3 - u]),
+    "rising cubic": lambda u, v: (1 + u * u + v**3, [2 * u, 3 * v * v]),
+    "falling cubic": lambda u, v: (1 + u * u - v**3, [2 * u, -3 * v * v]),
+}
+
+
+@SIZES
+@BOTH
+@pytest.mark.parametrize("name", STATIONARY)
+def test_a_way_down_is_found_where_there_is_no_slope(name, n, dtype):
+    both, x = padded(STATIONARY[name]), point(n, 0, 0)
+    asked, again = (ask(both, x, dtype=dtype) for _ in "12")
+    assert asked.kind == Kind.GO_ON and both(x + asked.step)[0] < 1
+    assert np.array_equal(asked.points, again.points)
+
+
+@SIZES
+@BOTH
+def test_a_symmetry_and_an_unused_unknown_are_no_obstacle(n, dtype):
+    for of_two in (
+        lambda u, v: (1 + (u + v - 5) ** 2, [2 * (u + v - 5)] * 2),
+        lambda u, v: (1 + (u - 2) ** 2, [2 * (u - 2), 0]),
+    ):
+        assert ask(padded(of_two), point(n, 2, 3), dtype=dtype).kind == Kind.MINIMUM
+
+
+@SIZES
+@BOTH
+def test_a_kink_never_passes(n, dtype):
+    both = padded(lambda u, v: (1 + abs(u - 2) + v * v, [1 if u >= 2 else -1, 2 * v]))
+    for stuck, kind in enumerate([Kind.GO_ON, Kind.GO_ON, Kind.CANNOT_TELL]):
+        assert ask(both, point(n, 2, 0), stuck=stuck, dtype=dtype).kind == kind
+
+
+@SIZES
+def test_noise_is_measured_and_hides_only_what_is_below_it(n):
+    def both(x):
+        return 5 + np.sum((x - 1) ** 2) + 1e-8 * np.sin(1e13 * x.sum()), 2 * (x - 1)
+
+    near, far = (ask(both, point(n, 1 + off), fallen=100) for off in (2e-5, 0.01))
+    assert (near.kind, far.kind) == (Kind.MINIMUM, Kind.GO_ON)
+    assert 1e-9 < near.answer.findings.noise < 3e-8
+
+
+@SIZES
+def test_an_exponential_tail_is_running_off(n):
+    asked = ask(lambda x: (np.sum(np.exp(-x)), -np.exp(-x)), np.full(n, 90.0))
+    assert asked.kind == Kind.RUNNING_OFF
+
+
+@SIZES
+def test_bounds_hold_some_unknowns_and_the_rest_are_judged(n):
+    both = quadratic(np.eye(n) + 0.1, np.zeros(n))
+    bounds = point(n, -np.inf), np.inf
+    best = point(n, -0.1 * (n - 1) / 1.1)
+    assert ask(both, best, bounds=bounds).kind == Kind.MINIMUM
+    asked = ask(both, best * point(n, 1.001), bounds=bounds)
+    assert asked.kind == Kind.GO_ON and np.all(asked.points[:, 1:] == 1)
+    assert_allclose(asked.step, best * (1 - point(n, 1.001)), rtol=1e-3)
+
+
+def test_moves_have_no_pattern():
+    like = np.zeros(4000), np.zeros(4000)
+    draws = np.concatenate([patternless(like, np.int32(draw)) for draw in range(4)])
+    assert np.all((abs(draws) >= 0.5) & (abs(draws) <= 1.5))
+    series = np.concatenate([draws, np.roll(draws, 1, axis=1), [np.arange(4000)]])
+    assert abs(np.corrcoef(series) - np.eye(len(series))).max() < 0.07
