@@ -8,7 +8,7 @@ from benchmarks.fits.fit import Fit
 from benchmarks.fits.noisy_tuning import noisy, ode_fit
 
 
-def epidemic(rng):
+def school_flu(rng):
     def change(people, _, p):
         caught = p[0] * people[0] * people[1] / 763
         return jnp.stack([-caught, caught - p[1] * people[1]])
@@ -53,7 +53,7 @@ def supernovae(rng):
     return noisy(squares, 1e-4, [60, 0.5], (redshifts, seen), truth)
 
 
-def gaussian_process(rng):
+def smooth_kernel(rng):
     """The likelihood of a smooth kernel's height and width, by a Cholesky factor near singular."""
 
     def fun(logs, where, seen):
@@ -69,4 +69,4 @@ def gaussian_process(rng):
     return Fit(fun, np.log([10.0, 5]), (where, seen), np.log([20.0, 12]))
 
 
-FITS = [epidemic, drug_level, supernovae, gaussian_process]
+FITS = [school_flu, drug_level, supernovae, smooth_kernel]
