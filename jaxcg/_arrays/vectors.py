@@ -44,6 +44,16 @@ def zeros_like(vector: Vector) -> Vector:
     return tuple(_sharded_like(jnp.zeros_like(block), block) for block in vector)
 
 
+def places(block: Array) -> Array:
+    """The index of each entry in the flattened block. No device makes more than its own part."""
+    sharding = jax.typeof(block).sharding if is_split(block) else None
+    index = _sharded_like(jnp.zeros_like(block, jnp.uint32), block)
+    for axis, length in enumerate(block.shape):
+        along = jax.lax.broadcasted_iota(jnp.uint32, block.shape, axis, out_sharding=sharding)
+        index = index * np.uint32(length) + along
+    return index
+
+
 def total(vector: Vector, terms: Iterable[Array]) -> Array:
     """The sum of one real term per block of `vector`."""
     dtype = scalar_dtype(vector)

@@ -120,7 +120,7 @@ def patternless(like: Vector, draw: Array) -> Vector:
     streams = itertools.count(1)
 
     def hashed(block: Array) -> Array:
-        bits = jnp.arange(block.size, dtype=jnp.uint32).reshape(block.shape)
+        bits = vectors.places(block)
         for word in (draw.astype(jnp.uint32), np.uint32(next(streams)), np.uint32(0)):
             bits = (bits ^ (bits >> 15) ^ (word << 20)) * np.uint32(0x9E3779B1) + word
         uniform = (bits >> 8).astype(block.dtype) / 2**23 - 1
