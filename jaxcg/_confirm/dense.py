@@ -43,6 +43,8 @@ _FLAT_MOVES = 4
 _LOCATED = 3e-3
 # Nor has one that noise leaves as loose as this.
 _VAGUE = 0.02
+# Times the tolerance, this share of the start stands clear of what rounding the start leaves.
+_LEAST_OF_START = 1e-6
 
 
 class Dense(NamedTuple):
@@ -204,7 +206,7 @@ class Dense(NamedTuple):
         step, gap = unravel(matmul(heading, self.rows), at.gradient), jnp.sum(heading**2) / 2
         floor, eps, size, rtol = self.floor, at.eps, at.size, step_rtol(at.eps)
         # An unknown that heads for zero never settles by its own size, so its start's stands in.
-        x = ravel(vectors.entrywise(lambda x, size: jnp.abs(x) + rtol * size, at.x, at.sizes))
+        x = jnp.abs(ravel(at.x)) + max(rtol, _LEAST_OF_START) * ravel(at.sizes)
         variances = jnp.sum(jnp.where(self.counts[:, None], self.rows, 0) ** 2, 0)
         shares = jnp.abs(ravel(step)) / x, jnp.sqrt(2 * floor.noise * variances) / ravel(at.reach)
         moved, blurred = jnp.max(_rows(shares), 1)
@@ -215,11 +217,16 @@ class Dense(NamedTuple):
         by_f = gap <= BEFORE_NEWTON * rtol**2 * size
         noisy, located = self.is_noisy, moved <= _LOCATED
         by_noise = noisy & (gap <= 2 * floor.noise) & ~self.strained
-        lost = located & (gap <= ALLOWED * eps * size + floor.grain)
-        only_rounding = (size <= ALLOWED * floor.grain) & (
+        # Rounding in residuals hides a gain from the search, which is all that it misses on a bowl.
+        hidden = jnp.where(self.strained, 0, jnp.sqrt(size) * jnp.sqrt(floor.grain))
+        hidden += jnp.where(noisy, 2 * floor.noise, 0)
+        lost = located & (gap <= ALLOWED * eps * size + floor.grain + hidden)
+        only_rounding = (size <= ALLOWED * floor.grain + floor.noise) & (
             gap <= ALLOWED * floor.rounding + 2 * floor.noise
         )
-        sound = ~self.rough & ~(noisy & (blurred > _VAGUE))
+        # A wrong gradient leaves changes in f unexplained too, but then longer probes do not fit.
+        trusted = ~self.rough & ~(self.strained & (floor.noise > eps**0.5 * (size + at.fallen)))
+        sound = trusted & ~(noisy & (blurred > _VAGUE))
         # A probe that found nothing counts, for the sizes alone, as having just failed to.
         factor = jnp.where(self.counts, 1, jax.lax.rsqrt(floor.clear))[:, None] * self.rows
         return Findings(
@@ -228,7 +235,7 @@ class Dense(NamedTuple):
             close=(by_x | by_f | (by_noise & located)) & sound,
             close_if_stuck=(lost | by_noise | only_rounding) & sound,
             rounding=ALLOWED * floor.rounding + floor.noise,
-            noise=jnp.where(noisy, floor.noise, 0),
+            noise=jnp.where(noisy & trusted, floor.noise, 0),
             sizes=unravel(jnp.max(jnp.abs(factor), axis=0), at.gradient),
             factor=factor,
             heading=heading,

@@ -31,9 +31,9 @@ CASES = {
     "but not while it gains much of f": ({"off": 1e-9, "curvature": 1e18}, "no"),
     "a gain that is small beside f": ({"off": 1e-3, "curvature": 1e-10}, "close"),
     "neither": ({"off": 1e-6}, "no"),
-    "a gain lost in rounding": ({"off": 1e-6, "grain": 1e-12}, "if stuck"),
+    "a gain lost in rounding": ({"off": 1e-6, "grain": 1e-12, "strained": True}, "if stuck"),
     "but not of a long step": ({"off": 0.1, "grain": 1e-2}, "no"),
-    "f itself is rounding": ({"off": 0.1, "f": 1e-30, "noise": 0, "grain": 1e-30}, "no"),
+    "f itself is rounding": ({"off": 0.1, "f": 1e-30, "grain": 1e-30}, "no"),
     "and so is the gain": (
         {"off": 0.1, "f": 1e-30, "curvature": 3e-43, "grain": 1e-30},
         "if stuck",
@@ -41,7 +41,10 @@ CASES = {
     "a gain below the noise": ({"off": 1e-4, "noise": 1e-8}, "close"),
     "of a longer step": ({"off": 0.01, "noise": 1e-4}, "if stuck"),
     "noise that leaves x loose": ({"off": 1e-4, "noise": 1e-2}, "no"),
-    "noise that may be a misfit": ({"off": 1e-4, "noise": 1e-8, "strained": True}, "no"),
+    "noise that may be a misfit": ({"off": 1e-4, "noise": 1e-8, "strained": True}, "if stuck"),
+    "gross noise that may be one": ({"off": 1e-9, "noise": 1e-6, "strained": True}, "no"),
+    "a gain hidden by rounding in residuals": ({"off": 1e-6, "grain": 1e-24}, "if stuck"),
+    "but not in a curved valley": ({"off": 1e-6, "grain": 1e-24, "strained": True}, "no"),
 }
 
 
