@@ -22,8 +22,8 @@ MOST_DENSE = 200
 _MOST_FRUITLESS = 2
 # The fall still to be had must shrink to this share to count as a gain.
 _CLEAR_SHRINK = 0.1
-# Looks along the loosest direction, each a multiple of the one before: out, in, and both shorter.
-_LOOKS = 1, -3, -1 / 90, -1
+# Looks along the loosest direction, each a multiple of the one before: out, far in, in, both short.
+_LOOKS = 1, -3, 1 / 3, -1 / 30, -1
 # Of the rise in f inwards: less than this outwards is none.
 _ONE_SIDED = 0.01
 

@@ -35,15 +35,21 @@ _OF_ROUNDING, _OF_NOISE = 1e4, 100
 # The descent is over when a stretch, of this share of it and no fewer steps, gains this share of
 # that sᵀy.
 _STRETCH, _LEAST_STRETCH, _STANDSTILL = 0.2, 4, 1e-6
-# Nor may its path be longer than this, in sizes.
-_LAST_PATH = 0.05
+# Nor may its path be longer than this, in sizes; if f is mere rounding, so many rests will do.
+_LAST_PATH, _MOST_RESTS = 0.05, 4
+# Stretches whose slopes add up to a gain that their ends do not show.
+_MOST_CIRCLES = 8
+# Of the tolerance in x: rounding finer than this is not worth resolving.
+_FINEST = 1e-4
+# Of what the first probe did to the gradient: a slope above this that gains nothing is a kink.
+_KINK = 0.01
 # Probes grow timid, down to this share of that sᵀy, while f misses the parabola by that one.
 _LEAST_BOLD, _MISFIT = 0.01, 0.02
 _TIMID, _BOLDER = 0.25, 1.2
-_MOST_PROBES = 20_000
+MOST_PROBES = 20_000
 _MOST_EXTRAPOLATION, _GROWTH_OFF_A_SADDLE, _SHRINK_AT_A_WALL = 10, 4, 1e-2
-# Of its size: an unknown that the descent leaves this far from x may be running off.
-_LEFT_BEHIND = 0.03
+# Of its size: an unknown that the descent leaves this far from x may lie where f is flat.
+_LEFT_BEHIND = 1e-3
 
 
 class Descent(NamedTuple):
@@ -64,24 +70,20 @@ class Descent(NamedTuple):
     stretch_began: Array  # at this `change`
     path: Array  # its length, in sizes
     is_done: Array
-    at_rest: Array  # whether it ended at a standstill
+    rests: Array  # stretches in a row that gained next to nothing
+    first_sy: Array
+    excess: Array  # the most by which the slopes have overstated the gain
+    circles: Array
 
     @classmethod
     def begin(cls, at: Candidate) -> tuple["Descent", Vector]:
         sizes, gradient = entrywise(jnp.abs, at.first_moves()), at.free(at.gradient)
         zero, no, count = jnp.zeros_like(at.size), jnp.array(False), jnp.int32(0)
-        zeros = "change drift boldness rounding noise length preconditioned path"
-        model = cls(
-            sizes,
-            vectors.zeros_like(sizes),
-            gradient,
-            made=count,
-            stretch_ends=count + _MEASURING,
-            stretch_began=zero + jnp.inf,
-            is_done=no,
-            at_rest=no,
-            **dict.fromkeys(zeros.split(), zero),
-        )
+        fields: dict[str, Any] = dict.fromkeys(cls._fields, zero)
+        fields.update(sizes=sizes, displacement=vectors.zeros_like(sizes), gradient=gradient)
+        fields.update(made=count, rests=count, is_done=no)
+        fields.update(stretch_ends=count + _MEASURING, stretch_began=zero + jnp.inf)
+        model = cls(**fields)
         return model, model._patternless(at)
 
     @property
@@ -122,23 +124,32 @@ class Descent(NamedTuple):
         share = jnp.where(broken, 0, jnp.where(measuring, moving.astype(sy.dtype), share))
         change = self.change + jnp.where(share == 0, 0, share * (slope + share * sy / 2))
         due = made >= self.stretch_ends
-        at_rest = jnp.where(
-            due, self.stretch_began - change <= _STANDSTILL * model._energy, self.at_rest
-        )
+        idle = self.stretch_began - change <= _STANDSTILL * model._energy
+        rests = jnp.where(due, jnp.where(idle, self.rests + 1, 0), self.rests)
         # A direction too soft to gain anything may yet be a way down, until it has been undone.
         relative = entrywise(lambda s, size: jnp.where(size > 0, s / size, 0), s, self.sizes)
         path = self.path + jnp.abs(share) * jnp.sqrt(dot(relative, relative))
+        spent = (at.size <= model.clear) & (at.fallen > model.clear) & (rests >= _MOST_RESTS)
+        at_rest = due & idle & ((path <= _LAST_PATH) | spent)
+        # Among kinks, or with probes too long for a valley, the descent gains on paper for ever.
+        excess = -self._gain(at) - self.change
+        circling = due & ~idle & (excess - self.excess > (self.stretch_began - change) / 2)
+        circles = self.circles + circling.astype(sy.dtype)
         stretch = jnp.maximum(_STRETCH * made.astype(sy.dtype), _LEAST_STRETCH).astype(made.dtype)
         scalars: dict[str, Any] = {
             "change": change,
             "stretch_ends": jnp.where(due, made + stretch, self.stretch_ends),
             "stretch_began": jnp.where(due, change, self.stretch_began),
             "path": jnp.where(due, 0, path),
-            "is_done": (due & at_rest & (path <= _LAST_PATH))
+            "is_done": at_rest
             | broken
             | escape
-            | (made >= _MOST_PROBES),
-            "at_rest": at_rest & ~escape,
+            | (made >= MOST_PROBES)
+            | (circles >= _MOST_CIRCLES),
+            "excess": jnp.where(due, jnp.maximum(self.excess, excess), self.excess),
+            "circles": circles,
+            "rests": jnp.where(escape, 0, rests),
+            "first_sy": jnp.where((self.first_sy == 0) & finite, jnp.abs(sy), self.first_sy),
             "rounding": model.rounding,
             "noise": model.noise,
             "made": made,
@@ -146,7 +157,11 @@ class Descent(NamedTuple):
             "boldness": jnp.where(
                 measuring,
                 1,
-                jnp.clip(self.boldness * jnp.where(curved, _TIMID, _BOLDER), _LEAST_BOLD, 1),
+                jnp.clip(
+                    self.boldness * jnp.where(curved, _TIMID, _BOLDER),
+                    _LEAST_BOLD,
+                    jnp.maximum(_TIMID**circles, _LEAST_BOLD),
+                ),
             ),
         }
         scalars, share, finite = together((scalars, share, finite))
@@ -167,10 +182,11 @@ class Descent(NamedTuple):
         self, at: Candidate, s: Vector, y: Vector, sy: Array, misfit: Array, wanted: Array
     ) -> "Descent":
         """With the rounding and the noise that this probe shows."""
+        rtol = step_rtol(at.eps)
 
         def by_rounding(s: Array, y: Array, x: Array, size: Array) -> Array:
             # An unknown that heads for zero never settles by its own size.
-            ulp = at.eps * (jnp.abs(x) + step_rtol(at.eps) * size)
+            ulp = max(at.eps, _FINEST * rtol) * (jnp.abs(x) + rtol * size)
             return jnp.where(s == 0, 0, jnp.abs(y * ulp * (ulp / s)) / 12)
 
         terms = vectors.to_real(entrywise(by_rounding, s, y, at.x, at.sizes))
@@ -224,7 +240,7 @@ class Descent(NamedTuple):
             length=length,
             preconditioned=weight,
             is_done=self.is_done | level,
-            at_rest=self.at_rest | (level & ~self.is_done),
+            rests=self.rests + (level & ~self.is_done).astype(self.rests.dtype),
         )
         return model, vectors.add(self.displacement, length, direction)
 
@@ -242,15 +258,18 @@ class Descent(NamedTuple):
         wanted = vanished | ((vectors.max_norm(left) > _LEFT_BEHIND) & (-self.change <= self.clear))
         return vectors.scale(length, move), wanted
 
+    def _gain(self, at: Candidate) -> Array:
+        """The fall in f from x, by the slopes at the two ends alone."""
+        return -dot(vectors.add(at.free(at.gradient), 1, self.gradient), self.displacement) / 2
+
     def findings(self, at: Candidate) -> Findings:
-        gap = jnp.maximum(
-            -dot(vectors.add(at.free(at.gradient), 1, self.gradient), self.displacement) / 2, 0
-        )
+        gap = jnp.maximum(self._gain(at), 0)
         # The step ends where the descent came to rest, so it may gain more than rounding.
         rounding = ALLOWED * self.rounding + self.noise
         # Beside a kink the size of an unknown shrinks until it cannot move, but its slope stays.
-        smooth = at.eps * vectors.absolute_dot(at.x, self.gradient) <= self._energy
-        close = self.at_rest & smooth & (gap <= rounding + self.noise + at.eps**0.5 * at.size)
+        slopes = vectors.absolute_dot(at.first_moves(), at.gradient)
+        smooth = slopes <= self._energy + gap / _KINK + _KINK * self.first_sy
+        close = (self.rests > 0) & smooth & (gap <= rounding + self.noise + at.eps**0.5 * at.size)
         noise = jnp.where(self.is_noisy, self.noise, 0)
         return Findings(self.displacement, gap, close, close, rounding, noise, self.sizes)
 

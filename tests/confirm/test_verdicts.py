@@ -127,3 +127,33 @@ def test_moves_have_no_pattern():
     assert np.all((abs(draws) >= 0.5) & (abs(draws) <= 1.5))
     series = np.concatenate([draws, np.roll(draws, 1, axis=1), [np.arange(4000)]])
     assert abs(np.corrcoef(series) - np.eye(len(series))).max() < 0.07
+
+
+def test_a_faint_way_down_is_followed_after_the_gains_have_stopped():
+    links = np.diff(np.eye(LARGE), axis=0, prepend=0)
+    hessian = links.T @ links
+    hessian -= 5 * np.linalg.eigvalsh(hessian)[0] * np.eye(LARGE)
+    both = quadratic(hessian, np.zeros(LARGE), 1)
+    asked = ask(both, np.zeros(LARGE))
+    assert asked.kind == Kind.GO_ON and both(asked.step)[0] < 1
+
+
+@BOTH
+def test_residuals_of_zero_take_no_endless_descent(dtype):
+    def rosenbrocks(x):
+        (u, v), gradient = x.reshape(2, -1), np.empty_like(x).reshape(2, -1)
+        gradient[:] = 2 * (u - 1) - 400 * u * (v - u * u), 200 * (v - u * u)
+        return np.sum(100 * (v - u * u) ** 2 + (u - 1) ** 2), gradient.ravel()
+
+    asked = ask(rosenbrocks, np.ones(10_000), dtype=dtype)
+    assert asked.kind == Kind.MINIMUM and len(asked.points) < 500
+
+
+def test_a_descent_among_many_small_kinks_ends_soon():
+    rows = np.random.default_rng(0).normal(size=(400, LARGE)) / 10
+
+    def both(x):
+        return 1 + x @ x + 1e-4 * abs(rows @ x).sum(), 2 * x + 1e-4 * np.sign(rows @ x) @ rows
+
+    asked = ask(both, np.zeros(LARGE), dtype=np.float32)
+    assert len(asked.points) < 500
