@@ -127,7 +127,7 @@ def equal_means(rng):
 
 def ions_in_a_row(rng):
     """Ions in a trap, in micrometres. They start on its axis, where a zigzag is lower."""
-    first, second = np.triu_indices(110, 1)
+    first, second = np.int32(np.triu_indices(110, 1))
 
     def fun(flat, trap):
         at = flat.reshape(-1, 2)
