@@ -189,8 +189,8 @@ class Dense(NamedTuple):
         outwards = jnp.where((g == 0) & ~self.is_noisy, 0, jnp.sign(x) / sizes)
         outwards = jnp.where(at.has_vanished, -g, outwards)
         # A row that does not count is a symmetry, unless noise may have hidden its slope.
-        unseen = jnp.where(self.is_noisy, jax.lax.rsqrt(self.clear) / first_share(at.eps), 0)
-        lengths = jnp.where(self.counts, 1, unseen)
+        unseen = jax.lax.rsqrt(self.clear) / first_share(at.eps)
+        lengths = jnp.where(self.is_noisy & ~self.exact, unseen, self.counts.astype(g.dtype))
         weights = lengths * matmul(self.rows, outwards)
         move, gap = matmul(lengths * weights, self.rows), jnp.sum(self._heading(at) ** 2) / 2
         share = jnp.max(jnp.abs(move) / sizes)
@@ -224,9 +224,9 @@ class Dense(NamedTuple):
         only_rounding = (size <= ALLOWED * floor.grain + floor.noise) & (
             gap <= ALLOWED * floor.rounding + 2 * floor.noise
         )
+        sound = ~self.rough & ~(noisy & (blurred > _VAGUE))
         # A wrong gradient leaves changes in f unexplained too, but then longer probes do not fit.
-        trusted = ~self.rough & ~(self.strained & (floor.noise > eps**0.5 * (size + at.fallen)))
-        sound = trusted & ~(noisy & (blurred > _VAGUE))
+        trusted = ~self.rough & (~self.strained | lost)
         # A probe that found nothing counts, for the sizes alone, as having just failed to.
         factor = jnp.where(self.counts, 1, jax.lax.rsqrt(floor.clear))[:, None] * self.rows
         return Findings(

@@ -119,6 +119,13 @@ def rule(
     unexplained = read.misfit > jnp.abs(read.sy)
     noisy = unexplained & tolerable
     noise = jnp.maximum(floor.noise, jnp.where(noisy & nearby, read.misfit, 0))
+    # What looked like the end of the parabola, or a kink, may have been this noise.
+    news = noise > jnp.maximum(2 * floor.noise, floor.clear_of_rounding)
+    tries = tries._replace(
+        long=jnp.where(news, jnp.inf, tries.long),
+        bend=jnp.where(news, jnp.nan, tries.bend),
+        rough=tries.rough & ~news,
+    )
     floor = floor._replace(noise=noise)
     # Once the parabola has been left, shorter is better than clear.
     least = jnp.maximum(jnp.where(tries.long < jnp.inf, floor.least, floor.clear), read.blur)
@@ -166,9 +173,11 @@ def rule(
 
     # A kink passes for a parabola in the end, once the probe is so short that f cannot show it.
     smooth = accepted & (read.sy - read.known >= 2 * ALLOWED * floor.rounding)
+    # Noise in the gradient gives a curvature too, but another at each length.
+    blind = noisy & ~steady & (read.misfit > floor.clear_of_rounding)
     ruling = Ruling(
         done=done,
-        exact=accepted & ((read.misfit <= allowed) | ~softer),
+        exact=accepted & ~blind & ((read.misfit <= allowed) | ~softer),
         # Along a curved valley no length fits, but the slope counts, over the most it can bend.
         counts=done & (accepted | (read.finite & nearby & ~tries.flat & ~futile)),
         sy=jnp.maximum(read.new_sy, jnp.maximum(_NEW_SHARE * read.known, floor.least + read.blur)),

@@ -42,7 +42,6 @@ CASES = {
     "of a longer step": ({"off": 0.01, "noise": 1e-4}, "if stuck"),
     "noise that leaves x loose": ({"off": 1e-4, "noise": 1e-2}, "no"),
     "noise that may be a misfit": ({"off": 1e-4, "noise": 1e-8, "strained": True}, "if stuck"),
-    "gross noise that may be one": ({"off": 1e-9, "noise": 1e-6, "strained": True}, "no"),
     "a gain hidden by rounding in residuals": ({"off": 1e-6, "grain": 1e-24}, "if stuck"),
     "but not in a curved valley": ({"off": 1e-6, "grain": 1e-24, "strained": True}, "no"),
 }

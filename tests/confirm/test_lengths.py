@@ -97,6 +97,11 @@ def test_the_edge_of_a_plateau_is_found():
     assert min(map(change, tried)) < 0
 
 
+def test_noise_found_by_a_short_try_reopens_the_long_ones():
+    ruling, _, tried = probe(lambda s: s * s / 2 + 5e-11, lambda s: s, noise=1e-30)
+    assert ruling.exact and not ruling.strained and tried[1] < tried[0] < tried[-1]
+
+
 def test_noise_is_the_largest_change_that_no_slope_explains():
     ruling, floor, tried = probe(lambda s: s * s / 2 + 1e-7, lambda s: s, noise=1e-30)
     assert_allclose(floor.noise, 1e-7)
