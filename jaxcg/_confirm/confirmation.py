@@ -104,9 +104,10 @@ def _looked(
     # Further out the noise may be far larger, and spoil either.
     level = jnp.where(model.is_noisy, jnp.minimum(change, slope), level)
     one_sided = (change > clear) & (inquiry.outwards < _ONE_SIDED * change)
-    inquiry = inquiry._replace(
-        outwards=level, running_off=inquiry.running_off | ((inquiry.looks == 2) & one_sided)
-    )
+    # Nearer in the noise is known, so a rise that value and slope agree on is real.
+    rises = (inquiry.looks == 4) & (change + slope > clear) & (jnp.minimum(change, slope) > 0)
+    running_off = jnp.where(inquiry.looks == 2, one_sided, inquiry.running_off & ~rises)
+    inquiry = inquiry._replace(outwards=level, running_off=running_off)
     factor = jnp.array((*_LOOKS, 0), slope.dtype)[inquiry.looks]
     return inquiry._replace(looks=inquiry.looks + 1), vectors.scale(factor, sample.asked)
 

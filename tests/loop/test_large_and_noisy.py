@@ -1,5 +1,7 @@
 """The default verdict above 200 unknowns, under noise, and where there is no minimum."""
 
+import zlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from jax.scipy.special import gammaln, xlogy
 from numpy.testing import assert_allclose
 
 import jaxcg
+from benchmarks.fits.noisy_tuning import drug_level
 from jaxcg import Status
 from tests.common import START, compilations, rosenbrock
 
@@ -198,3 +201,11 @@ def test_a_gain_hidden_by_rounding_in_the_residuals_is_no_failure(float32):
         result = jaxcg.minimize(squares, jnp.zeros(2), seen)
         assert result.success, seed
         assert_allclose(result.x, np.polyfit(np.float64(years), seen, 1), rtol=1e-3)
+
+
+def test_a_wild_slope_far_from_a_noisy_minimum_is_no_running_off(lenient):
+    """The adjoint of a decay is unstable, and far from the fit its gradient has the wrong sign."""
+    fit = drug_level(np.random.default_rng([0, zlib.crc32(b"drug_level")])).cast(float)
+    result = jaxcg.minimize(fit.fun, fit.x0, fit.data)
+    assert result.success and result.noise > 0
+    assert_allclose(result.x, fit.near, rtol=0.05)
