@@ -69,7 +69,7 @@ def test_a_plain_fall_ends_the_search_on_a_parabola_or_off_it():
 
 
 def test_a_steady_curvature_outweighs_values_that_miss_the_parabola():
-    ruling, _, tried = probe(lambda s: 0.6 * s * s, lambda s: s)
+    ruling, _, tried = probe(lambda s: 6e11 * s * s, lambda s: 1e12 * s)
     assert ruling.exact and len(tried) == 2
 
 
@@ -79,9 +79,18 @@ def test_a_kink_is_rough_even_where_f_is_too_coarse_to_show_it():
         assert ruling.rough, rounding
 
 
+def test_only_a_parabola_that_f_can_show_clears_the_suspicion_of_a_kink():
+    floor = Floor(*np.array([1e-16, 4e-16, 1e-32, 0]))
+    tries = Tries.none(jnp.zeros((), float))._replace(rough=np.True_, long=np.float64(1))
+    for sy, rough in [(1e-15, True), (1e-13, False)]:
+        read = Reading(*np.array([sy / 2, 0, sy, 0, 0, sy, 0]), np.False_)
+        ruling = rule(tries, floor, read, np.False_, EPS)[2]
+        assert ruling.done and ruling.rough == rough
+
+
 def test_a_symmetry_is_followed_only_until_rounding_shows():
     ruling, _, tried = probe(lambda s: 0, lambda s: 0, gross=1e6)
-    assert not (ruling.counts or ruling.rough) and max(tried) < 0.01
+    assert not (ruling.counts or ruling.rough) and max(tried) < 0.01 and len(tried) <= 3
 
 
 def test_an_unknown_that_is_not_read_costs_few_tries():
