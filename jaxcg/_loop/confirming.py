@@ -104,6 +104,11 @@ def conclude(loop: Loop, state: State, inquiry: Inquiry) -> State:
     fallen = cursor.scaled(last.fun - cursor.origin_fun)
     record = Record(cursor.scaled(last.gap), fallen, last.fruitless)
     kind, step, gap, escape, fruitless, found = confirmation.answer(at, inquiry, record)
+    if limits.gtol is not None:
+        # A faint way down may lead far from the small gradient that Newton's step is about to give.
+        faint = escape & (gap <= at.eps**0.5 * at.size) & (found.gap > 0)
+        step, gap = select(faint, (found.step, found.gap), (step, gap))
+        escape &= ~faint
     gradient, minimum = at.free(at.gradient), kind == int(Kind.MINIMUM)
     lacking, unknown = limits.lacks_evaluations(state, 2), kind == int(Kind.CANNOT_TELL)
     # A descent counts as one iteration, so without this `maxiter` would hardly bound the work.
