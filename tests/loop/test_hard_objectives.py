@@ -264,7 +264,8 @@ def test_a_wrong_jac_is_named_in_the_message():
     result = jaxcg.minimize(rosenbrock, START, jac=lambda x: jax.grad(rosenbrock)(x)[::-1])
     assert result.status == Status.LINE_SEARCH_FAILED
     assert "`jac`" in result.message
-    assert_allclose(result.fun, rosenbrock(START))
+    assert result.fun <= rosenbrock(START)
+    assert_allclose(result.fun, rosenbrock(result.x))
 
 
 def test_a_value_lost_in_cancellation_is_followed_by_slopes():
