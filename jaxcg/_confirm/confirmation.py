@@ -24,6 +24,7 @@ _MOST_FRUITLESS = 2
 _CLEAR_SHRINK = 0.1
 # Looks along the loosest direction, each a multiple of the one before: out, far in, in, both short.
 _LOOKS = 1, -3, 1 / 3, -1 / 30, -1
+_FAR_IN, _SHORT_OUT = 2, 4  # counted from 1
 # Of the rise in f inwards: less than this outwards is none.
 _ONE_SIDED = 0.01
 
@@ -105,8 +106,10 @@ def _looked(
     level = jnp.where(model.is_noisy, jnp.minimum(change, slope), level)
     one_sided = (change > clear) & (inquiry.outwards < _ONE_SIDED * change)
     # Nearer in the noise is known, so a rise that value and slope agree on is real.
-    rises = (inquiry.looks == 4) & (change + slope > clear) & (jnp.minimum(change, slope) > 0)
-    running_off = jnp.where(inquiry.looks == 2, one_sided, inquiry.running_off & ~rises)
+    rises = (
+        (inquiry.looks == _SHORT_OUT) & (change + slope > clear) & (jnp.minimum(change, slope) > 0)
+    )
+    running_off = jnp.where(inquiry.looks == _FAR_IN, one_sided, inquiry.running_off & ~rises)
     inquiry = inquiry._replace(outwards=level, running_off=running_off)
     factor = jnp.array((*_LOOKS, 0), slope.dtype)[inquiry.looks]
     return inquiry._replace(looks=inquiry.looks + 1), vectors.scale(factor, sample.asked)

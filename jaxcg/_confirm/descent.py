@@ -26,19 +26,15 @@ from jaxcg._confirm.candidate import (
     share_moved,
     step_rtol,
 )
+from jaxcg._confirm.standstill import MOST_CIRCLES, Stretch
 
 # Probes that measure the size of each unknown. The first ones replace it, each halving the orders
 # of magnitude by which coupling can hide it; the rest are averaged, and the last is the move.
 _REPLACING, _MEASURING = 4, 8
 # The sᵀy of a probe, in multiples of the rounding in f and of the noise.
 _OF_ROUNDING, _OF_NOISE = 1e4, 100
-# The descent is over when a stretch, of this share of it and no fewer steps, gains this share of
-# that sᵀy.
-_STRETCH, _LEAST_STRETCH, _STANDSTILL = 0.2, 4, 1e-6
-# Nor may its path be longer than this, in sizes; if f is mere rounding, so many rests will do.
-_LAST_PATH, _MOST_RESTS = 0.05, 4
-# Stretches whose slopes add up to a gain that their ends do not show.
-_MOST_CIRCLES = 8
+# A stretch that gains this share of that sᵀy has gained nothing.
+_STANDSTILL = 1e-6
 # Of the tolerance in x: rounding finer than this is not worth resolving.
 _FINEST = 1e-4
 # Of what the first probe did to the gradient: a slope above this that gains nothing is a kink.
@@ -66,14 +62,10 @@ class Descent(NamedTuple):
     noise: Array
     length: Array  # of the probe under way, along its direction
     preconditioned: Array  # the weight of the preconditioner, beside the sizes
-    stretch_ends: Array
-    stretch_began: Array  # at this `change`
-    path: Array  # its length, in sizes
+    stretch: Stretch
     is_done: Array
-    rests: Array  # stretches in a row that gained next to nothing
+    at_rest: Array  # whether that is why
     first_sy: Array
-    excess: Array  # the most by which the slopes have overstated the gain
-    circles: Array
 
     @classmethod
     def begin(cls, at: Candidate) -> tuple["Descent", Vector]:
@@ -81,8 +73,7 @@ class Descent(NamedTuple):
         zero, no, count = jnp.zeros_like(at.size), jnp.array(False), jnp.int32(0)
         fields: dict[str, Any] = dict.fromkeys(cls._fields, zero)
         fields.update(sizes=sizes, displacement=vectors.zeros_like(sizes), gradient=gradient)
-        fields.update(made=count, rests=count, is_done=no)
-        fields.update(stretch_ends=count + _MEASURING, stretch_began=zero + jnp.inf)
+        fields.update(made=count, stretch=Stretch.first(_MEASURING, zero), is_done=no, at_rest=no)
         model = cls(**fields)
         return model, model._patternless(at)
 
@@ -97,6 +88,9 @@ class Descent(NamedTuple):
     @property
     def is_noisy(self) -> Array:
         return self.noise > CLEAR * self.rounding
+
+    def _in_sizes(self, move: Vector) -> Vector:
+        return entrywise(lambda d, size: jnp.where(size > 0, d / size, 0), move, self.sizes)
 
     def _patternless(self, at: Candidate) -> Vector:
         return at.with_room(vectors.times(self.sizes, patternless(self.sizes, self.made)))
@@ -123,46 +117,29 @@ class Descent(NamedTuple):
         broken = ~kept & (moving | ~measuring)
         share = jnp.where(broken, 0, jnp.where(measuring, moving.astype(sy.dtype), share))
         change = self.change + jnp.where(share == 0, 0, share * (slope + share * sy / 2))
-        due = made >= self.stretch_ends
-        idle = self.stretch_began - change <= _STANDSTILL * model._energy
-        rests = jnp.where(due, jnp.where(idle, self.rests + 1, 0), self.rests)
-        # A direction too soft to gain anything may yet be a way down, until it has been undone.
-        relative = entrywise(lambda s, size: jnp.where(size > 0, s / size, 0), s, self.sizes)
-        path = self.path + jnp.abs(share) * jnp.sqrt(dot(relative, relative))
-        spent = (at.size <= model.clear) & (at.fallen > model.clear) & (rests >= _MOST_RESTS)
-        at_rest = due & idle & ((path <= _LAST_PATH) | spent)
-        # Among kinks, or with probes too long for a valley, the descent gains on paper for ever.
-        excess = -self._gain(at) - self.change
-        circling = due & ~idle & (excess - self.excess > (self.stretch_began - change) / 2)
-        circles = self.circles + circling.astype(sy.dtype)
-        stretch = jnp.maximum(_STRETCH * made.astype(sy.dtype), _LEAST_STRETCH).astype(made.dtype)
+        relative = self._in_sizes(s)
+        stretch, at_rest = self.stretch.after(
+            made,
+            change,
+            step=jnp.abs(share) * jnp.sqrt(dot(relative, relative)),
+            excess=-self._gain(at) - self.change,
+            least=_STANDSTILL * model._energy,
+            vanished=(at.size <= model.clear) & (at.fallen > model.clear),
+        )
+        given_up = (made >= MOST_PROBES) | (stretch.circles >= MOST_CIRCLES)
+        boldest = jnp.maximum(_TIMID**stretch.circles, _LEAST_BOLD)
+        bolder = self.boldness * jnp.where(curved, _TIMID, _BOLDER)
         scalars: dict[str, Any] = {
             "change": change,
-            "stretch_ends": jnp.where(due, made + stretch, self.stretch_ends),
-            "stretch_began": jnp.where(due, change, self.stretch_began),
-            "path": jnp.where(due, 0, path),
-            "is_done": at_rest
-            | broken
-            | escape
-            | (made >= MOST_PROBES)
-            | (circles >= _MOST_CIRCLES),
-            "excess": jnp.where(due, jnp.maximum(self.excess, excess), self.excess),
-            "circles": circles,
-            "rests": jnp.where(escape, 0, rests),
+            "stretch": stretch,
+            "is_done": at_rest | broken | escape | given_up,
+            "at_rest": at_rest & ~broken & ~escape,
             "first_sy": jnp.where((self.first_sy == 0) & finite, jnp.abs(sy), self.first_sy),
             "rounding": model.rounding,
             "noise": model.noise,
             "made": made,
             "drift": drift,
-            "boldness": jnp.where(
-                measuring,
-                1,
-                jnp.clip(
-                    self.boldness * jnp.where(curved, _TIMID, _BOLDER),
-                    _LEAST_BOLD,
-                    jnp.maximum(_TIMID**circles, _LEAST_BOLD),
-                ),
-            ),
+            "boldness": jnp.where(measuring, 1, jnp.clip(bolder, _LEAST_BOLD, boldest)),
         }
         scalars, share, finite = together((scalars, share, finite))
         model = model._replace(**scalars)
@@ -240,15 +217,13 @@ class Descent(NamedTuple):
             length=length,
             preconditioned=weight,
             is_done=self.is_done | level,
-            rests=self.rests + (level & ~self.is_done).astype(self.rests.dtype),
+            at_rest=self.at_rest | (level & ~self.is_done),
         )
         return model, vectors.add(self.displacement, length, direction)
 
     def loosest(self, at: Candidate) -> tuple[Vector, Array]:
         """What is left of the move lies where f is flat. Also whether that is worth a look."""
-        left = entrywise(
-            lambda d, size: jnp.where(size > 0, d / size, 0), self.displacement, self.sizes
-        )
+        left = self._in_sizes(self.displacement)
         vanished = at.has_vanished & (at.size > self.clear)
         move = select(vanished, at.x, self.displacement)
         outwards = dot(move, entrywise(lambda x, size: x / (x * x + size * size), at.x, at.sizes))
@@ -269,7 +244,7 @@ class Descent(NamedTuple):
         # Beside a kink the size of an unknown shrinks until it cannot move, but its slope stays.
         slopes = vectors.absolute_dot(at.first_moves(), at.gradient)
         smooth = slopes <= self._energy + gap / _KINK + _KINK * self.first_sy
-        close = (self.rests > 0) & smooth & (gap <= rounding + self.noise + at.eps**0.5 * at.size)
+        close = self.at_rest & smooth & (gap <= rounding + self.noise + at.eps**0.5 * at.size)
         noise = jnp.where(self.is_noisy, self.noise, 0)
         return Findings(self.displacement, gap, close, close, rounding, noise, self.sizes)
 

@@ -15,7 +15,6 @@ from jaxcg._arrays.vectors import Vector, entrywise, select
 from jaxcg._confirm import confirmation
 from jaxcg._confirm.candidate import BEFORE_NEWTON, Candidate, Findings, Sample, step_rtol
 from jaxcg._confirm.confirmation import MOST_DENSE, Inquiry, Kind, Record
-from jaxcg._confirm.descent import MOST_PROBES
 from jaxcg._loop import progress, scales
 from jaxcg._loop.context import Loop, current_line, precision
 from jaxcg._loop.limits import MOST_ITERATIONS
@@ -27,7 +26,6 @@ from jaxcg._methods.searches.base import Opening
 # After a confirmation, the next waits until steps gain this share of what it found.
 _NEXT_SHARE = 1e-2
 _CRAWL_ITERATIONS, _CRAWL_CYCLES = 100, 20
-_EVALUATIONS_PER_ITERATION = 5
 
 
 def seems_settled(loop: Loop, state: State) -> Array:
@@ -111,17 +109,13 @@ def conclude(loop: Loop, state: State, inquiry: Inquiry) -> State:
         escape &= ~faint
     gradient, minimum = at.free(at.gradient), kind == int(Kind.MINIMUM)
     lacking, unknown = limits.lacks_evaluations(state, 2), kind == int(Kind.CANNOT_TELL)
-    # A descent counts as one iteration, so without this `maxiter` would hardly bound the work.
-    overdue = (state.nfev - MOST_PROBES) // _EVALUATIONS_PER_ITERATION >= limits.maxiter
+    overdue = limits.is_overdue(state) & (kind == int(Kind.GO_ON))
     ending = first_true(
         (minimum & limits.accepts_a_minimum(vectors.max_norm(gradient) * cursor.unscale), 0),
         (minimum & ((fruitless > 0) | state.progress.last_chance), Status.PRECISION_LIMIT),
         ((kind == int(Kind.RUNNING_OFF)) & (limits.gtol is None), Status.RUNNING_OFF),
         (lacking, Status.MAX_EVALUATIONS),
-        (
-            limits.lacks_iterations(state) | (overdue & (kind == int(Kind.GO_ON))),
-            Status.MAX_ITERATIONS,
-        ),
+        (limits.lacks_iterations(state) | overdue, Status.MAX_ITERATIONS),
         (unknown & state.progress.disputed & (at.size > 0), Status.LINE_SEARCH_FAILED),
         (unknown, Status.PRECISION_LIMIT),
         otherwise=Status.RUNNING,

@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcg._arrays.control import first_true
+from jaxcg._confirm.descent import MOST_PROBES
 from jaxcg._loop.state import CONFIRM, State
 from jaxcg._loop.status import Status
 
@@ -14,6 +15,7 @@ from jaxcg._loop.status import Status
 MOST_ITERATIONS = 2**31 - 2
 # Evaluations that an iteration may not begin without: a probe, a trial, and the way back.
 PER_ITERATION = 3
+_MOST_PER_ITERATION = 5
 
 
 class Limits(NamedTuple):
@@ -49,6 +51,10 @@ class Limits(NamedTuple):
 
     def lacks_iterations(self, state: State) -> Array:
         return state.nit >= self.maxiter
+
+    def is_overdue(self, state: State) -> Array:
+        """A confirmation counts as one iteration, so iterations alone hardly bound the work."""
+        return (state.nfev - MOST_PROBES) // _MOST_PER_ITERATION >= self.maxiter
 
     def lacks_evaluations(self, state: State, needed: int) -> Array:
         return jnp.array(False) if self.maxfev is None else state.nfev > self.maxfev - needed

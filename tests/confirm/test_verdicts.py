@@ -156,4 +156,19 @@ def test_a_descent_among_many_small_kinks_ends_soon():
         return 1 + x @ x + 1e-4 * abs(rows @ x).sum(), 2 * x + 1e-4 * np.sign(rows @ x) @ rows
 
     asked = ask(both, np.zeros(LARGE), dtype=np.float32)
-    assert len(asked.points) < 500
+    assert asked.kind == Kind.GO_ON and len(asked.points) < 500
+
+
+def test_a_descent_that_is_cut_short_confirms_nothing():
+    """Its gains stop long before it has undone the move along the softest directions."""
+    both = quadratic(np.diag(np.geomspace(1e-9, 1, LARGE)) + 1, np.ones(LARGE), 1)
+    whole = ask(both, np.ones(LARGE))
+    assert whole.kind == Kind.MINIMUM
+    for most in np.linspace(1, 0.9 * len(whole.points), 12, dtype=int):
+        calls = iter(range(most))
+
+        def failing(x, calls=calls):
+            value, gradient = both(x)
+            return value + 0 * next(calls, np.nan), gradient
+
+        assert ask(failing, np.ones(LARGE)).kind == Kind.GO_ON

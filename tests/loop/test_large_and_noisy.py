@@ -209,3 +209,10 @@ def test_a_wild_slope_far_from_a_noisy_minimum_is_no_running_off(lenient):
     result = jaxcg.minimize(fit.fun, fit.x0, fit.data)
     assert result.success and result.noise > 0
     assert_allclose(result.x, fit.near, rtol=0.05)
+
+
+def test_maxiter_also_bounds_the_work_of_confirmations():
+    solver = jaxcg.Solver(padded(cubic), maxiter=9)
+    state = solver.init(np.append([1.0, 1.0], np.ones(199)))
+    fresh, worn = (solver.step(state._replace(nfev=np.int32(made))) for made in (1, 20_045))
+    assert (fresh.status, worn.status) == (Status.RUNNING, Status.MAX_ITERATIONS)
