@@ -1,9 +1,5 @@
 """`restore`: open a saved state, and hold it against a fresh one."""
 
-import os
-import pathlib
-import pickle
-import zipfile
 from collections.abc import Iterator, ValuesView
 from typing import Any, TypeVar
 
@@ -14,7 +10,8 @@ import numpy as np
 from jaxcg._loop.state import FORMAT, History, State
 from jaxcg._methods import auto
 from jaxcg._methods.directions.lbfgs import LBFGSMemory
-from jaxcg._saved import readers
+from jaxcg._saved import files, readers
+from jaxcg._saved.pickles import generator_of, is_key
 
 Tree = TypeVar("Tree")
 
@@ -26,8 +23,8 @@ def restore(saved: Any, like: Tree) -> Tree:
 
     Args:
         saved: A list of its leaves, or an `.npz` file of them; an Orbax checkpoint, as a path or
-            as restored with no target; or a pickle, as a path, as bytes or as loaded. Loading a
-            pickle runs code, so open only your own.
+            as restored with no target; or a pickle, as a path, as bytes or as loaded. Nothing in
+            a file is run: a pickle may hold only arrays, containers, states and the types in `like`.
         like: A fresh state from `init`, or any pytree that holds some, such as a chain's.
 
     Returns:
@@ -40,7 +37,7 @@ def restore(saved: Any, like: Tree) -> Tree:
         >>> print(jaxcg.restore(leaves, solver.init(0.0)).nit)
         1
     """
-    loaded = _load(saved)
+    loaded = files.load(saved, like)
     try:
         leaves = _as_leaves(loaded)
         tree = readers.from_names(loaded) if leaves is None else readers.from_leaves(leaves, like)
@@ -52,30 +49,6 @@ def restore(saved: Any, like: Tree) -> Tree:
             f"`saved` does not fit `like`: {error}. Make `like` with the same parameters, "
             "`method`, `history`, `has_aux` and precision (jax_enable_x64) as the saved state."
         ) from error
-
-
-def _load(saved: Any) -> Any:
-    if isinstance(saved, bytes):
-        return pickle.loads(saved)
-    if not isinstance(saved, str | os.PathLike):
-        return saved
-    path = pathlib.Path(saved).absolute()
-    if path.is_dir():
-        return _load_checkpoint(path / "default" if (path / "default").is_dir() else path)
-    if not zipfile.is_zipfile(path):
-        return pickle.loads(path.read_bytes())
-    with np.load(path) as archive:
-        return list(archive.values())
-
-
-def _load_checkpoint(path: pathlib.Path) -> Any:
-    import orbax.checkpoint as ocp
-
-    # As NumPy arrays, since the devices that held them may be gone.
-    with ocp.PyTreeCheckpointer() as checkpointer:
-        stored = checkpointer.metadata(path).item_metadata.tree
-        plain = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), stored)
-        return checkpointer.restore(path, restore_args=plain)
 
 
 def _as_leaves(loaded: Any) -> list[Any] | None:
@@ -113,6 +86,8 @@ def _with_todays_auto(tree: Any, like: Any) -> Any:
 def _fit(tree: Any, like: Tree) -> Tree:
     found, wanted = readers.by_name(tree), readers.by_name(like)
     for name, leaf in found.items():
+        if is_key(wanted.get(name)) and getattr(leaf, "dtype", None) == np.uint32:  # from Orbax
+            found[name] = jax.random.wrap_key_data(leaf, impl=generator_of(wanted[name]))
         if name.split(".")[-1] == "format" and name in wanted and np.any(leaf > FORMAT):
             raise ValueError(f"it has format {leaf}, so upgrade jaxcg to open it")
     free = _free_axes(like)
@@ -161,14 +136,14 @@ def _matches(leaf: Any, like: Any, free_axes: set[int]) -> bool:
     if not (hasattr(leaf, "dtype") and hasattr(like, "dtype")) or getattr(like, "weak_type", False):
         return True
     # NumPy saves bfloat16 as raw bytes.
-    return leaf.dtype in (like.dtype, np.dtype(f"V{like.dtype.itemsize}"))
+    return leaf.dtype == like.dtype or str(leaf.dtype) == f"|V{like.dtype.itemsize}"
 
 
 def _placed(leaf: Any, like: Any) -> Any:
     if not isinstance(like, jax.Array | jax.ShapeDtypeStruct):
         return leaf
-    if isinstance(leaf, np.ndarray) and leaf.dtype != like.dtype and leaf.dtype.kind == "V":
-        leaf = leaf.view(like.dtype)
+    if isinstance(leaf, np.ndarray):  # a copy, since JAX may share the caller's memory
+        leaf = (leaf.view(like.dtype) if leaf.dtype.kind == "V" else leaf).copy()
     if like.sharding is not None and getattr(like, "committed", True):
         return jax.device_put(leaf, like.sharding)
     return jnp.asarray(leaf, like.dtype)
