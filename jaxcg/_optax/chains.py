@@ -40,15 +40,18 @@ def check_whole(params: Any, grad: Any) -> None:
         )
 
 
-def checked_extra(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
+def taken_by(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
+    """In a chain every member is handed all extra arguments, whoever they are meant for."""
     parameters = inspect.signature(value_fn).parameters if extra else {}
     unknown = [name for name in extra if name not in parameters]
-    if unknown and not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
-        raise TypeError(
-            f"`update` got `{'`, `'.join(unknown)}`, which `value_fn` does not take. Check the "
-            "spelling. If it is for another member of a chain, let `value_fn` take **kwargs."
-        )
-    return extra
+    if not unknown or any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        return extra
+    warnings.warn(
+        f"`update` got `{'`, `'.join(unknown)}`, which `value_fn` does not take, and left it out. "
+        "Check the spelling. If it is for another member of a chain, let `value_fn` take **kwargs.",
+        stacklevel=3,
+    )
+    return {name: value for name, value in extra.items() if name in parameters}
 
 
 def with_frozen(sides: Any, x: ArrayTree, updates: ArrayTree, grad: ArrayTree) -> Any:

@@ -138,7 +138,7 @@ def as_optax(
                 "just those that get a gradient, such as eqx.filter(model, eqx.is_inexact_array)."
             )
         fixed = _merge(lambda moving, leaf: leaf if moving is None else None, x, params)
-        args = value_fn, fixed, chains.checked_extra(value_fn, extra)
+        args = value_fn, fixed, chains.taken_by(value_fn, extra)
         program, operands = trace(Functions(_loss, None, False, own), x, args)
         ascent, sides = _trainable(grad), sides_of(bounds, x)
         if not untouched:

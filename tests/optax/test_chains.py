@@ -73,11 +73,17 @@ def test_the_usual_loop_of_lbfgs_ends_by_gradient_or_by_count():
     assert_allclose(optax.tree.get(late, "value"), rosenbrock(x), atol=1e-20)
 
 
-def test_a_misspelt_keyword():
-    opt = jaxcg.as_optax()
-    value, grad = jax.value_and_grad(coupled)(ZEROS)
-    with pytest.raises(TypeError, match="`wieght`"):
-        opt.update(grad, opt.init(ZEROS), ZEROS, value=value, grad=grad, value_fn=coupled, wieght=5)
+def test_another_members_keyword_is_left_out_with_a_warning():
+    def scaled(updates, state, params, *, factor, **_):
+        return optax.tree.scale(factor, updates), state
+
+    alone, (value, grad) = jaxcg.as_optax(), jax.value_and_grad(coupled)(ZEROS)
+    chain = optax.chain(alone, optax.GradientTransformationExtraArgs(lambda _: (), scaled))
+    given = {"value": value, "grad": grad, "value_fn": coupled}
+    with pytest.warns(UserWarning, match="`factor`, which `value_fn` does not take"):
+        half, _ = chain.update(grad, chain.init(ZEROS), ZEROS, factor=0.5, **given)
+    whole, _ = alone.update(grad, alone.init(ZEROS), ZEROS, **given)
+    assert_allclose(jax.tree.leaves(half)[0], jax.tree.leaves(whole)[0] / 2)
 
 
 def test_injected_hyperparameters_take_effect():
