@@ -2,8 +2,10 @@
 
 import difflib
 import functools
+import inspect
 import numbers
 import os
+import warnings
 from collections.abc import Collection, Hashable
 from typing import Any
 
@@ -11,6 +13,14 @@ import jax
 
 # Assumed where neither the device nor the system says how much memory there is.
 _FALLBACK_MEMORY = 16 * 2**30
+
+
+def warn(message: str) -> None:
+    """A warning, from the line that called jaxcg."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxcg", "jax"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def check_range(name: str, value: Any, low: float, high: float, ends: str = "[]") -> float:

@@ -19,9 +19,10 @@ class VectorBox(NamedTuple):
     upper: Vector
 
     @classmethod
-    def of(cls, layout: Layout, sides: Any) -> "VectorBox":
+    def of(cls, layout: Layout, sides: Any, x: Vector) -> "VectorBox":
         """From two lists of arrays, each of which broadcasts to its leaf."""
-        return cls(*(layout.pack(list(map(jnp.broadcast_to, s, layout.shapes))) for s in sides))
+        packed = (layout.pack(list(map(jnp.broadcast_to, side, layout.shapes))) for side in sides)
+        return cls(*(tuple(map(vectors.sharded_like, side, x)) for side in packed))
 
     @property
     def is_empty(self) -> Array:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Jaxpr
 
 Tree = TypeVar("Tree")
 
@@ -57,10 +58,16 @@ def update_if(condition: Array, update: Callable[[Tree], Tree], tree: Tree) -> T
     )
 
 
+def jaxpr_of(traced: Any) -> Any:
+    """The jaxpr itself, which JAX 0.10 wraps with its constants; None for anything else."""
+    jaxpr = traced if isinstance(traced, Jaxpr) else getattr(traced, "jaxpr", None)
+    return jaxpr if isinstance(jaxpr, Jaxpr) else None
+
+
 def unchecked(compute: Callable[[], Tree]) -> Tree:
     """`compute()`, hidden from `checkify`: a solver makes and discards NaN on purpose."""
     closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    jaxpr = closed.jaxpr.replace(constvars=[], invars=closed.jaxpr.constvars)
+    jaxpr = jaxpr_of(closed).replace(constvars=[], invars=jaxpr_of(closed).constvars)
 
     def run(inputs: list[Any]) -> list[Any]:
         return jax.core.eval_jaxpr(jaxpr, (), *inputs)

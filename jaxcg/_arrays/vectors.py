@@ -41,13 +41,13 @@ def size(vector: Vector) -> int:
 
 def zeros_like(vector: Vector) -> Vector:
     # Outside `jax.set_mesh`, some versions of `jnp.zeros_like` drop an explicit sharding.
-    return tuple(_sharded_like(jnp.zeros_like(block), block) for block in vector)
+    return tuple(sharded_like(jnp.zeros_like(block), block) for block in vector)
 
 
 def places(block: Array) -> Array:
     """The index of each entry in the flattened block. No device makes more than its own part."""
     sharding = jax.typeof(block).sharding if is_split(block) else None
-    index = _sharded_like(jnp.zeros_like(block, jnp.uint32), block)
+    index = sharded_like(jnp.zeros_like(block, jnp.uint32), block)
     for axis, length in enumerate(block.shape):
         along = jax.lax.broadcasted_iota(jnp.uint32, block.shape, axis, out_sharding=sharding)
         index = index * np.uint32(length) + along
@@ -162,7 +162,7 @@ def unravel(flat: Array, like: Vector) -> Vector:
     blocks = to_real(like)
     pieces = jnp.split(flat, np.cumsum([block.size for block in blocks])[:-1])
     shaped = (piece.reshape(block.shape) for piece, block in zip(pieces, blocks, strict=True))
-    return tuple(map(_sharded_like, _from_real(tuple(shaped), like), like))
+    return tuple(map(sharded_like, _from_real(tuple(shaped), like), like))
 
 
 def is_split(array: Array) -> bool:
@@ -179,5 +179,5 @@ def _whole(block: Array) -> Array:
     return jax.reshard(block, replicated(block)) if is_split(block) else block
 
 
-def _sharded_like(block: Array, like: Array) -> Array:
+def sharded_like(block: Array, like: Array) -> Array:
     return jax.reshard(block, jax.typeof(like).sharding) if is_split(like) else block

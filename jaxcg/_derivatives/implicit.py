@@ -50,7 +50,7 @@ def attach(
     layout = program.layout
     solved = _Solved(layout.pack(result.x), result.fun, result.at_minimum, None)
     if bounds is not None:
-        box = VectorBox.of(layout, bounds)
+        box = VectorBox.of(layout, bounds, solved.x)
         solved = solved._replace(sides=layout.pack(result.active))
         operands = (*operands, *box.lower, *box.upper)
     x, objective = (

@@ -8,11 +8,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from chex import ArrayTree
 from jax import Array
 from jax.sharding import AxisType, Mesh
+from jax.tree_util import keystr
 
-from jaxcg._arrays import control
+from jaxcg._arrays import control, vectors
 from jaxcg._arrays.scalar_packing import fuses_loops
 from jaxcg._checks import check_count, check_fits
 from jaxcg._derivatives import implicit
@@ -21,9 +23,10 @@ from jaxcg._loop.result import Result, trimmed
 from jaxcg._multistart import threads
 from jaxcg._multistart.batch import Batch, best_index, take
 from jaxcg._multistart.lanes import Report, operands_of, solve_all, solve_in_turn
+from jaxcg._objective import narrowing, tables
 from jaxcg._objective.program import Operands, Program
 from jaxcg._solve import observers
-from jaxcg._solve.inputs import clean_arguments, clean_parameters
+from jaxcg._solve.inputs import clean_arguments
 from jaxcg._solve.options import Settings, set_up
 from jaxcg._solve.solver import bind
 
@@ -67,7 +70,8 @@ def multistart(
             shared, 0 for a leading axis over the starts, or a tuple of those, such as (0, None).
         batch_size: How many solves are under way at once on each core or device. By default
             it suits the platform and the size of the solver's state.
-        mesh: Split the starts over all the devices of this mesh.
+        mesh: Split the starts over all the devices of this mesh; by default that of explicitly
+            sharded starts.
         **options: The keyword options of `minimize`. `progress` counts finished starts.
 
     Returns:
@@ -84,7 +88,7 @@ def multistart(
         batch_size = check_count("batch_size", batch_size, 1)
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"`mesh` is a {type(mesh).__name__}; pass one from jax.make_mesh.")
-    x0s = clean_parameters(x0s, "x0s")
+    x0s = setup.start(x0s, "x0s")
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(x0s)}
     if len(lengths) != 1 or () in lengths:
         shapes = jax.tree.map(jnp.shape, x0s)
@@ -99,6 +103,7 @@ def multistart(
         program, traced = setup.trace(x0, shapes)
     pairs = [stand_ins.get(id(operand), (operand, False)) for operand in traced]
     operands, per_start = tuple(p[0] for p in pairs), tuple(p[1] for p in pairs)
+    mesh = mesh or _mesh_of((x0s, operands))
     plan = _Plan(setup.current_settings(), per_start, batch_size)
     inputs = operands, setup.limits(x0), x0s
     # Host calls stay with one solve at a time, so that they need not be thread-safe.
@@ -115,13 +120,22 @@ def multistart(
     return dataclasses.replace(batch, best=trimmed(batch.best))
 
 
+def _mesh_of(inputs: Any) -> Any:
+    """The mesh that an array's type says it is split over. Single starts cannot be cut from one."""
+    arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array))
+    split: Any = next(filter(vectors.is_split, arrays), None)
+    if split is None:
+        return None
+    return (jax.typeof(split) if isinstance(split, jax.core.Tracer) else split).sharding.mesh
+
+
 def _stand_in_arguments(args: Any, axes: Any, count: int, stand_ins: _StandIns) -> Any:
     """`args` as one start sees them, with shapes in place of arrays; `stand_ins` is filled."""
 
-    def stand_in(per_start: bool, leaf: Any) -> Any:
-        if not (per_start or isinstance(leaf, jax.Array)):
+    def stand_in(per_start: bool, name: str, leaf: Any) -> Any:
+        if not (per_start or _may_be_on_a_mesh(leaf)):
             return leaf
-        array = jnp.asarray(leaf)
+        array = leaf if isinstance(leaf, jax.Array) else _narrowed(name, leaf)
         if per_start and array.shape[:1] != (count,):
             raise ValueError(f"an array of shape {array.shape} has no leading axis of {count}")
         weak = jax.typeof(array).weak_type
@@ -129,18 +143,38 @@ def _stand_in_arguments(args: Any, axes: Any, count: int, stand_ins: _StandIns) 
         stand_ins[id(shape)] = array, per_start
         return shape
 
-    def by_axis(axis: Any, subtree: Any) -> Any:
+    def by_axis(path: Any, axis: Any, subtree: Any) -> Any:
         if axis not in (None, 0):
             raise ValueError(f"{axis!r} is neither None nor 0")
-        return jax.tree.map(functools.partial(stand_in, axis is not None), subtree)
+        return jax.tree.map_with_path(
+            lambda more, leaf: stand_in(axis is not None, f"args{keystr(path + more)}", leaf),
+            subtree,
+        )
 
     try:
         axes = tuple(axes) if isinstance(axes, list) else axes
-        return jax.tree.map(by_axis, axes, args, is_leaf=lambda axis: axis is None)
+        return jax.tree.map_with_path(by_axis, axes, args, is_leaf=lambda axis: axis is None)
     except ValueError as error:
         raise ValueError(
             f"`args_axes` does not fit `args`: {error}. Give None or 0 for each argument."
         ) from error
+
+
+def _narrowed(name: str, leaf: Any) -> Array:
+    """Data that differ from start to start are always traced."""
+    if tables.is_masked(stack := tables.as_array(leaf)):
+        raise tables.mask_refused(name)
+    if np.ndim(stack) and np.size(stack):
+        rows = np.ndim(stack) > 1 and narrowing.loss_in(stack[0])
+        if loss := rows or narrowing.loss_in(stack):
+            loss.report(name)
+    return jnp.asarray(narrowing.owned(stack))
+
+
+def _may_be_on_a_mesh(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer) or (
+        isinstance(leaf, jax.Array) and isinstance(leaf.sharding, jax.NamedSharding)
+    )
 
 
 def _solver(
@@ -199,7 +233,9 @@ def _in_one_program(
         operands, x0s = _placed(mesh, jax.P(), (operands, x0s))
         limits = limits._replace(bounds=_placed(mesh, jax.P(), limits.bounds))
     share = count if mesh is None else math.ceil(count / mesh.size)
-    local = share * (1 if mesh is None else len(mesh.local_devices))
+    local = share * (
+        len(mesh.local_devices) if isinstance(mesh, Mesh) else math.ceil(count / share)
+    )
     report = observers.count_finished(local, share) if settings.progress else None
     inputs = jax.lax.stop_gradient((operands, limits, x0s))
     solve = _solver(program, plan, report, *inputs)

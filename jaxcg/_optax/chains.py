@@ -1,7 +1,6 @@
 """What the rest of an optax chain, and optax's wrappers, ask of a member."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxcg._arrays.vectors import entrywise
+from jaxcg._checks import warn
 
 # Of a leaf's largest update: a multiple of the gradient is off by no more than this.
 _MULTIPLE_RTOL = 1e-2
@@ -46,10 +46,9 @@ def taken_by(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, A
     unknown = [name for name in extra if name not in parameters]
     if not unknown or any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         return extra
-    warnings.warn(
+    warn(
         f"`update` got `{'`, `'.join(unknown)}`, which `value_fn` does not take, and left it out. "
-        "Check the spelling. If it is for another member of a chain, let `value_fn` take **kwargs.",
-        stacklevel=3,
+        "Check the spelling. If it is for another member of a chain, let `value_fn` take **kwargs."
     )
     return {name: value for name, value in extra.items() if name in parameters}
 
@@ -83,10 +82,9 @@ def _warn_unless_multiples(pairs: list[tuple[Any, Any]]) -> None:
             u.size
             and np.max(np.abs(u * g.max() - g * u.max())) > _MULTIPLE_RTOL * u.max() * g.max()
         ):
-            warnings.warn(
+            warn(
                 "`updates` is no multiple of `grad`. jaxcg.as_optax minimises `value_fn`, and "
                 "takes from earlier members of a chain only which entries they set to zero. Put "
-                "weight decay in the loss.",
-                stacklevel=4,
+                "weight decay in the loss."
             )
             return

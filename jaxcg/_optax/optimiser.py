@@ -20,13 +20,14 @@ from jaxcg._methods.directions.conjugate import ConjugateGradient
 from jaxcg._methods.directions.either import Either
 from jaxcg._methods.directions.lbfgs import LBFGS
 from jaxcg._methods.factories import Method
+from jaxcg._objective.narrowing import owned
 from jaxcg._objective.outputs import Evaluation
 from jaxcg._objective.tracing import Functions, trace
 from jaxcg._optax import chains
 from jaxcg._optax import minibatch as _minibatch
 from jaxcg._optax.fingerprint import UNKNOWN, fingerprint
 from jaxcg._optax.step import OptaxState, Options, Terms, stored, take_step
-from jaxcg._solve.bounds import sides_of
+from jaxcg._solve.bounds import check_unambiguous, sides_of
 from jaxcg._solve.own_rules import as_of_now
 
 _USAGE = (
@@ -37,6 +38,7 @@ _USAGE = (
     "    optimizer.update(model, grad, value=value, grad=grad, value_fn=loss_of_state)\n"
     "Where `value_fn` cannot be passed, as in TrainState.apply_gradients, use jaxcg.scale_by_cg."
 )
+_NAMES = "value_fn", "params", "extra"
 
 
 def _takes_rms(method: Method) -> bool:
@@ -97,6 +99,7 @@ def as_optax(
     def init(params: Any) -> OptaxState:
         if chains.is_placeholder(params):
             return OptaxState(*[0] * len(OptaxState._fields))._replace(grad=params)  # type: ignore[arg-type]
+        check_unambiguous(bounds, params)
         params = _trainable(params)
         if not jax.tree.leaves(params):
             raise ValueError("`params` holds no floating-point array; pass the model's weights.")
@@ -139,7 +142,7 @@ def as_optax(
             )
         fixed = _merge(lambda moving, leaf: leaf if moving is None else None, x, params)
         args = value_fn, fixed, chains.taken_by(value_fn, extra)
-        program, operands = trace(Functions(_loss, None, False, own), x, args)
+        program, operands = trace(Functions(_loss, None, False, own), x, args, _NAMES)
         ascent, sides = _trainable(grad), sides_of(bounds, x)
         if not untouched:
             incoming = _merge(lambda moving, u: None if moving is None else u, x, updates)
@@ -169,7 +172,7 @@ def _trainable(params: Any) -> ArrayTree:
     """The floating leaves. Others, such as an Equinox module's functions, become None."""
 
     def keep(leaf: Any) -> Array | None:
-        return jnp.asarray(leaf, jnp.result_type(leaf)) if _is_trainable(leaf) else None
+        return jnp.asarray(owned(leaf), jnp.result_type(leaf)) if _is_trainable(leaf) else None
 
     return jax.tree.map(keep, params)
 

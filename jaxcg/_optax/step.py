@@ -104,11 +104,9 @@ def take_step(
     ascent: ArrayTree,
 ) -> tuple[ArrayTree, OptaxState]:
     layout, last = program.layout, state.solver
-    box = terms.bounds and VectorBox.of(layout, terms.bounds)
-    x, method = (
-        layout.pack(params),
-        options.choose(last.direction, program.work, last.memory, box is not None),
-    )
+    x = layout.pack(params)
+    box = terms.bounds and VectorBox.of(layout, terms.bounds, x)
+    method = options.choose(last.direction, program.work, last.memory, box is not None)
     value = jnp.asarray(value).astype(last.fun.dtype).reshape(())
     # As in optax, the gradient of a complex problem arrives conjugated.
     gradient = tuple(map(widen, layout.pack(ascent)))

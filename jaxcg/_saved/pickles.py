@@ -44,7 +44,7 @@ def generator_of(key: Any) -> Any:
 
 
 def loads(data: bytes, like: Any) -> Any:
-    allowed = (*_CONTAINERS, np.dtype, jnp.bfloat16.dtype.type, *_parts_of(like))
+    allowed: tuple[Any, ...] = (*_CONTAINERS, np.dtype, jnp.bfloat16.dtype.type, *_parts_of(like))
     known = {(part.__module__, part.__qualname__): part for part in allowed} | _STAND_INS
 
     class Reader(pickle.Unpickler):

@@ -24,7 +24,8 @@ def restore(saved: Any, like: Tree) -> Tree:
     Args:
         saved: A list of its leaves, or an `.npz` file of them; an Orbax checkpoint, as a path or
             as restored with no target; or a pickle, as a path, as bytes or as loaded. Nothing in
-            a file is run: a pickle may hold only arrays, containers, states and the types in `like`.
+            a file is run: a pickle may hold only arrays, containers, states and the types in
+            `like`.
         like: A fresh state from `init`, or any pytree that holds some, such as a chain's.
 
     Returns:

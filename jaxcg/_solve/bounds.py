@@ -2,6 +2,8 @@
 
 import math
 import numbers
+from collections import OrderedDict
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -47,12 +49,43 @@ def sides_of(bounds: Any, x: ArrayTree, strict: bool = True) -> tuple[list[Any],
     return lower, upper
 
 
+def check_unambiguous(bounds: Any, x: Any) -> None:
+    """Refuse bounds by position for a dict whose keys JAX will put in another order."""
+    if bounds is None or isinstance(bounds, Box):
+        return
+    unsorted = filter(_is_unsorted, jax.tree.leaves(x, is_leaf=_is_unsorted))
+    if (written := next(unsorted, None)) is None:
+        return
+    sides = _sides(bounds, strict=True)
+    traced = any(isinstance(end, jax.core.Tracer) for side in sides for end in side)
+    if not traced and all(end == side[0] for side in sides for end in side):
+        return
+    shown = written is x and len(sides[0]) == len(sides[1]) == len(written) and not traced
+    ends = sides if shown else [["..."] * len(written)] * 2
+    lower, upper = (
+        "{" + ", ".join(f"{key!r}: {end}" for key, end in zip(written, side, strict=True)) + "}"
+        for side in ends
+    )
+    raise ValueError(
+        f"`bounds` goes by position, but JAX sorts the keys {list(written)} of the unknowns, so "
+        f"their order is ambiguous. Name them, as in bounds=jaxcg.Box({lower}, {upper})."
+    )
+
+
+def _is_unsorted(node: Any) -> bool:
+    is_sorted_by_jax = isinstance(node, Mapping) and not isinstance(node, OrderedDict)
+    return is_sorted_by_jax and list(node) != sorted(node)
+
+
+def _sides(bounds: Any, strict: bool) -> list[list[Any]]:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        return [list(np.ravel(side)) for side in (bounds.lb, bounds.ub)]
+    return [list(side) for side in zip(*_pairs(bounds, strict), strict=True)]
+
+
 def _from_scipy(bounds: Any, x: ArrayTree, strict: bool) -> Box:
     leaves, structure = jax.tree.flatten(x)
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        sides = [list(np.ravel(side)) for side in (bounds.lb, bounds.ub)]
-    else:
-        sides = [list(side) for side in zip(*_pairs(bounds, strict), strict=True)]
+    sides = _sides(bounds, strict)
     ends = np.cumsum([0, *(leaf.size for leaf in leaves)])
     if any(len(side) not in (1, ends[-1]) for side in sides):
         raise ValueError(f"`bounds` is for {len(sides[0])} unknowns, not {ends[-1]}. {_SHOW_BOX}")

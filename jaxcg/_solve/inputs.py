@@ -9,6 +9,8 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array
 
+from jaxcg._objective.narrowing import owned
+
 
 def clean_parameters(x0: Any, name: str = "x0") -> ArrayTree:
     """A pytree of floating arrays. A list of plain numbers is one array, as in SciPy."""
@@ -21,8 +23,17 @@ def clean_parameters(x0: Any, name: str = "x0") -> ArrayTree:
                 f"`{name}{jax.tree_util.keystr(path)}` is sparse. Pass its `.todense()`, or pass "
                 "its `.data` and rebuild the matrix inside `fun`."
             )
+        if np.ma.is_masked(leaf):
+            raise TypeError(
+                f"`{name}{jax.tree_util.keystr(path)}` has masked entries. Pass its `.filled(0)`, "
+                "and equal `bounds` for any unknown that must not move."
+            )
         try:
-            array = jnp.asarray(leaf if isinstance(leaf, jax.Array) else _table_array(leaf))
+            array = leaf if isinstance(leaf, jax.Array) else _table_array(leaf)
+            if isinstance(array, np.ndarray):  # as an integer it could wrap around
+                whole = array.dtype.kind in "iub" or all(type(a) is int for a in array.flat)
+                array = owned(array.astype(float) if whole else array)
+            array = jnp.asarray(array)
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"`{name}{jax.tree_util.keystr(path)}` is a {type(leaf).__name__}. Keep only "

@@ -25,8 +25,8 @@ from jaxcg._objective.objective import Objective
 from jaxcg._objective.program import Operands, Program
 from jaxcg._objective.tracing import Functions, trace
 from jaxcg._solve import observers, spelling
-from jaxcg._solve.bounds import sides_of
-from jaxcg._solve.inputs import clean_arguments
+from jaxcg._solve.bounds import check_unambiguous, sides_of
+from jaxcg._solve.inputs import clean_arguments, clean_parameters
 from jaxcg._solve.own_rules import as_of_now
 
 _DEFAULT_MAXITER = 20_000
@@ -58,7 +58,7 @@ class Settings:
         observer = observers.observer(self.callback, self.progress)
         scaled = method.rescale and objective.preconditioner is None
         parts = method.direction, method.line_search
-        box = limits.bounds and VectorBox.of(objective.layout, limits.bounds)
+        box = limits.bounds and VectorBox.of(objective.layout, limits.bounds, like)
         return Loop(objective, *parts, limits, self.euclidean, observer, scaled=scaled, box=box)
 
     def blank(self, loop: Loop, x: Vector) -> State:
@@ -86,6 +86,10 @@ class Setup(NamedTuple):
 
     def current_settings(self) -> Settings:
         return dataclasses.replace(self.settings, method=as_of_now(self.settings.method))
+
+    def start(self, x0: Any, name: str = "x0") -> ArrayTree:
+        check_unambiguous(self.bounds, x0)
+        return clean_parameters(x0, name)
 
     def trace(self, x: ArrayTree, args: Any) -> tuple[Program, Operands]:
         return trace(self.functions, x, clean_arguments(args))

@@ -25,9 +25,9 @@ from jaxcg._loop.result import Result, trimmed
 from jaxcg._loop.state import FORMAT, State
 from jaxcg._loop.status import Status
 from jaxcg._methods.factories import Method
+from jaxcg._objective.narrowing import owned
 from jaxcg._objective.objective import TracedObjective
 from jaxcg._objective.program import Operands, Program
-from jaxcg._solve.inputs import clean_parameters
 from jaxcg._solve.options import Settings, set_up
 
 
@@ -111,7 +111,7 @@ def minimize(
         tol=tol,
         options=options,
     )
-    x0 = clean_parameters(x0)
+    x0 = setup.start(x0)
     program, operands = setup.trace(x0, args)
     settings, inputs = setup.current_settings(), (operands, setup.limits(x0), x0)
     watched = settings.callback is not None or settings.progress
@@ -149,7 +149,7 @@ class Solver:
 
     def init(self, x0: Any, args: Any = ()) -> State:
         """The state at `x0`, with its value and gradient."""
-        return self._call(_advance, self._call(_blank, clean_parameters(x0), args), args, 0, False)
+        return self._call(_advance, self._call(_blank, self._setup.start(x0), args), args, 0, False)
 
     def step(self, state: State, args: Any = ()) -> State:
         """One iteration; none if the solve has ended."""
@@ -188,7 +188,7 @@ def _checked(state: State) -> State:
     if not isinstance(state.format, jax.core.Tracer) and np.any(state.format != FORMAT):
         remedy = "upgrade jaxcg" if np.any(state.format > FORMAT) else "use jaxcg.restore"
         raise ValueError(f"`state` has format {state.format}; {remedy} to open it.")
-    return state
+    return jax.tree.map(owned, state)
 
 
 def bind(

@@ -15,7 +15,6 @@ from jaxcg._arrays.vectors import Vector
 from jaxcg._derivatives import covariance
 from jaxcg._objective.objective import TracedObjective, explained
 from jaxcg._objective.program import Operands, Program
-from jaxcg._solve.inputs import clean_parameters
 from jaxcg._solve.options import set_up
 
 
@@ -58,7 +57,8 @@ def uncertainty(
         >>> print(jaxcg.uncertainty(fun, 1.5, jnp.arange(4.0)).standard_errors.round(4))
         1.5
     """
-    setup, x = set_up(fun, bounds=bounds, jac=jac, has_aux=has_aux), clean_parameters(x, "x")
+    setup = set_up(fun, bounds=bounds, jac=jac, has_aux=has_aux)
+    x = setup.start(x, "x")
     if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
         raise TypeError("`x` is complex. Make its real and imaginary parts separate unknowns.")
     dense.check_matrix_fits("`uncertainty`", tuple(jax.tree.leaves(x)), "Pass the rest in `args`.")
@@ -68,7 +68,8 @@ def uncertainty(
 
 def _uncertainty(program: Program, operands: Operands, bounds: Any, tree: ArrayTree) -> Uncertainty:
     layout, objective = program.layout, TracedObjective(program, operands)
-    box, x = bounds and VectorBox.of(layout, bounds), layout.pack(tree)
+    x = layout.pack(tree)
+    box = bounds and VectorBox.of(layout, bounds, x)
     known = None if box is None else box.touching(x)
     like = tuple(map(widen, jax.tree.leaves(tree)))
 

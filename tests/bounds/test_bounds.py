@@ -173,6 +173,25 @@ def test_bad_bounds_name_the_leaf(x0, bounds, message):
         jaxcg.minimize(lambda x: jnp.abs(jax.tree.leaves(x)[0]).sum(), x0, bounds=bounds)
 
 
+def test_pairs_for_keys_that_jax_would_reorder_are_refused_at_every_door():
+    def fun(p):
+        return (p["sigma"] + 1) ** 2 + (p["mu"] + 1) ** 2
+
+    x, pairs = {"sigma": 1.0, "mu": 0.0}, [(0.1, None), (None, None)]
+    for door in [
+        lambda: jaxcg.minimize(fun, x, bounds=pairs),
+        lambda: jaxcg.minimize(lambda p: fun(p[0]), [x], bounds=pairs),
+        lambda: jaxcg.Solver(fun, bounds=pairs).init(x),
+        lambda: jaxcg.multistart(fun, {key: np.ones(3) for key in x}, bounds=pairs),
+        lambda: jaxcg.uncertainty(fun, x, bounds=pairs),
+        lambda: jaxcg.as_optax(bounds=pairs).init(x),
+    ]:
+        with pytest.raises(ValueError, match=r"ambiguous.*Box\(\{'sigma': "):
+            door()
+    for start, bounds in [(dict(sorted(x.items())), pairs[::-1]), (x, [(0.1, None)] * 2)]:
+        assert jaxcg.minimize(fun, start, bounds=bounds).x["sigma"] == 0.1
+
+
 def test_traced_bounds_fail_only_their_own_member():
     def solve(box):
         return jaxcg.minimize(lambda x: jnp.sqrt(x) + (x - 0.1) ** 2, 0.1, bounds=box)

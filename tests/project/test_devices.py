@@ -54,6 +54,34 @@ def test_fewer_starts_than_devices_and_starts_already_sharded():
         assert_allclose(solve_all(sharded, mesh).runs.x, expected[:8], rtol=1e-7)
 
 
+def test_sharded_starts_bring_their_mesh_and_a_mask_may_be_data():
+    def fun(x, mask):
+        return rosenbrock(x) + jnp.sum(jnp.asarray(SHIFTS)[mask]) * x[0]
+
+    sharding = jax.NamedSharding(jax.make_mesh((4,), ("starts",)), jax.P("starts"))
+    found = jaxcg.multistart(fun, jax.device_put(STARTS[:8], sharding), (SHIFTS < 0.25,), gtol=1e-9)
+    expected = jaxcg.multistart(fun, STARTS[:8], (jnp.asarray(SHIFTS < 0.25),), gtol=1e-9)
+    assert np.all(found.runs.success)
+    assert_allclose(found.runs.x, expected.runs.x, rtol=1e-6)
+
+
+def test_explicitly_sharded_unknowns_take_plain_bounds():
+    sharding = jax.NamedSharding(jax.make_mesh((4,), ("a",)), jax.P("a"))
+    x0, target = (jax.device_put(a, sharding) for a in (np.zeros(8), np.linspace(-1, 1, 8)))
+    fun = lambda x, target: jnp.sum((x - target) ** 2)  # noqa: E731
+    result = jaxcg.minimize(fun, x0, target, bounds=jaxcg.Box(0, 0.5))
+    assert_allclose(result.x, np.linspace(-1, 1, 8).clip(0, 0.5))
+
+
+def test_an_export_serves_any_number_of_rows():
+    def mean(rows):
+        return jaxcg.minimize(lambda x: jnp.sum((rows - x[None]) ** 2), jnp.zeros(3)).x
+
+    rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("rows, 3"), float)
+    exported = jax.export.export(jax.jit(mean))(rows)
+    assert_allclose(exported.call(STARTS), STARTS.mean(0))
+
+
 def test_two_processes_give_the_answers_of_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
