@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.extend.core import Literal, Var
 
+from jaxcg._arrays.control import jaxpr_of
+
 
 class Lifted(NamedTuple):
     """A jaxpr whose inputs are the arguments that it reads, its constants, and then the rest."""
@@ -33,7 +35,7 @@ def lift(closed: Any, argument_count: int) -> Lifted:
         return atom
 
     def copy(closed: Any, inputs: Sequence[Any]) -> list[Any]:
-        jaxpr = closed.jaxpr
+        jaxpr = jaxpr_of(closed)
         names = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
             names[variable] = constant(variable.aval, value)
@@ -53,13 +55,13 @@ def lift(closed: Any, argument_count: int) -> Lifted:
             names.update(zip(equation.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
-    inputs = closed.jaxpr.invars
+    inputs = jaxpr_of(closed).invars
     outputs = copy(closed, inputs)
     used = {id(atom) for equation in equations for atom in equation.invars} | set(map(id, outputs))
     arguments = [index for index in range(argument_count) if id(inputs[index]) in used]
     constants = {variable: value for variable, value in constants.items() if id(variable) in used}
     invars = [*(inputs[index] for index in arguments), *constants, *inputs[argument_count:]]
-    jaxpr = closed.jaxpr.replace(constvars=[], invars=invars, outvars=outputs, eqns=equations)
+    jaxpr = jaxpr_of(closed).replace(constvars=[], invars=invars, outvars=outputs, eqns=equations)
     return Lifted(jaxpr, arguments, list(constants.values()))
 
 
@@ -72,4 +74,4 @@ def _hides_constants(equation: Any) -> bool:
     if equation.primitive.name != "jit":
         return False
     inner = equation.params["jaxpr"]
-    return bool(inner.consts) or any(map(_hides_constants, inner.jaxpr.eqns))
+    return bool(inner.consts) or any(map(_hides_constants, jaxpr_of(inner).eqns))

@@ -8,6 +8,7 @@ import dataclasses
 import dis
 import functools
 import hashlib
+import inspect
 import types
 import weakref
 from collections.abc import Hashable
@@ -15,12 +16,17 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Literal
+
+from jaxcg._arrays.control import jaxpr_of
 
 # These hold their rules as closures, which show what they do only when differentiated.
-_CUSTOM_RULES = "custom_jvp_call", "custom_vjp_call"
+_CUSTOM_RULES = {
+    **dict.fromkeys(("custom_jvp_call", "CustomJVPTraced"), "custom_jvp_call"),
+    **dict.fromkeys(("custom_vjp_call", "CustomVJPTraced"), "custom_vjp_call"),
+}
 _IMMUTABLE = int, float, complex, str, bytes, np.dtype, np.generic, jax.ShapeDtypeStruct
-_DEEPEST_CLOSURE = 12
+_DEEPEST_CLOSURE = 24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +54,7 @@ def signature(traced: Any) -> Signature:
     """The signature of a jaxpr, with the values of any constants that it holds."""
     if (known := _known.get(traced)) is not None:
         return known
-    jaxpr = getattr(traced, "jaxpr", traced)
+    jaxpr = jaxpr_of(traced)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     numbers = {variable: number for number, variable in enumerate(inputs)}
     custom_calls: set[tuple[str, Signature]] = set()
@@ -58,23 +64,33 @@ def signature(traced: Any) -> Signature:
         return tuple((a.aval, _digest(a.val)) if type(a) is Literal else numbers[a] for a in atoms)
 
     def setting(value: Any) -> Any:
-        if isinstance(value, Jaxpr | ClosedJaxpr):
+        if isinstance(value, jax.stages.Traced):
+            value = value.jaxpr
+        if jaxpr_of(value) is not None:
             custom_calls.update((inner := signature(value)).custom_calls)
             host_calls.append(inner.calls_host)
             return inner
         if isinstance(value, tuple | list):
             return tuple(map(setting, value))
+        if hasattr(value, "in_avals_flat"):  # one of JAX's high-level primitives
+            types = tuple(value.in_avals_flat), value.in_tree, value.out_tree
+            return type(value), types, settings(type(value).__name__, value.params)
         return _token(value)
+
+    def settings(name: str, params: Any) -> tuple[Any, ...]:
+        if name not in _CUSTOM_RULES:
+            return tuple((key, setting(value)) for key, value in params.items())
+        body = setting(params["call_jaxpr" if "call_jaxpr" in params else "traced"])
+        custom_calls.add((_CUSTOM_RULES[name], body))
+        return (("body", body),)
 
     parts: list[Any] = [tuple(variable.aval for variable in inputs)]
     parts += map(_digest, getattr(traced, "consts", ()))
     for equation in jaxpr.eqns:
-        name, params = equation.primitive.name, equation.params
-        if name in _CUSTOM_RULES:
-            params = {"body": params["call_jaxpr"]}
-            custom_calls.add((name, signature(params["body"])))
-        settings = tuple((key, setting(value)) for key, value in params.items())
-        parts.append((name, equation.primitive, equation.ctx, settings, sources(equation.invars)))
+        name, read = equation.primitive.name, sources(equation.invars)
+        parts.append(
+            (name, equation.primitive, equation.ctx, settings(name, equation.params), read)
+        )
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
     parts.append(sources(jaxpr.outvars))
@@ -121,8 +137,10 @@ def _alike(a: Any, b: Any, depth: int = _DEEPEST_CLOSURE) -> bool:
         return True
     if type(a) is not type(b) or not depth:
         return False
+    if hasattr(a, "__dict__") and not _alike(tuple(vars(a).items()), tuple(vars(b).items()), depth):
+        return False
     if isinstance(a, (*_IMMUTABLE, types.BuiltinMethodType, jax.tree_util.PyTreeDef)):
-        return bool(a == b)
+        return bool(a == b) and (a != 0 or repr(a) == repr(b))  # zeros have signs
     if isinstance(a, tuple):
         return len(a) == len(b) and all(_alike(*pair, depth - 1) for pair in zip(a, b, strict=True))
     if isinstance(a, types.FunctionType) and a.__code__ != b.__code__:
@@ -132,13 +150,14 @@ def _alike(a: Any, b: Any, depth: int = _DEEPEST_CLOSURE) -> bool:
 
 
 def _contents(value: Any) -> tuple[Any, ...] | None:
-    """All that decides what a callable does, or None if that is not known."""
+    """All that decides what a callable does, beside its `__dict__`; None if it is not known."""
     if isinstance(value, functools.partial):
         return value.func, value.args, tuple(value.keywords.items())
     if isinstance(value, types.MethodType):
         return value.__func__, value.__self__
     if getattr(getattr(type(value), "__dataclass_params__", None), "frozen", False):
-        return tuple(getattr(value, field.name) for field in dataclasses.fields(value))
+        slots = inspect.getmembers_static(type(value), inspect.ismemberdescriptor)
+        return tuple(getattr(value, name, None) for name, _ in slots)
     if not isinstance(value, types.FunctionType) or _assigns_nonlocals(value.__code__):
         return None
     try:

@@ -12,6 +12,8 @@ import jax
 from jax import Array
 from jax.extend.core import Literal, Primitive, jaxprs_in_params
 
+from jaxcg._arrays.control import jaxpr_of
+
 Answer = Callable[..., Any]  # of the name of a question, and its arrays
 _Runner = Callable[[Answer, Sequence[Any]], Sequence[Any]]
 
@@ -27,7 +29,7 @@ def ask(name: str, shape: tuple[int, ...], *arrays: Array) -> Array:
 def split(function: Callable[..., Any], *like: Any) -> Callable[..., Any]:
     """`function` as `run(answer, *args)`. It may use up the buffers of its first argument."""
     closed, outputs = jax.make_jaxpr(function, return_shape=True)(*like)
-    if not any(map(_asks, closed.jaxpr.eqns)):
+    if not any(map(_asks, jaxpr_of(closed).eqns)):
         whole = jax.jit(function, donate_argnums=0)
         return lambda _, *args: whole(*args)
     run, structure = _runner(closed), jax.tree.structure(outputs)
@@ -40,7 +42,7 @@ def _asks(equation: Any) -> bool:
 
 
 def _runner(closed: Any) -> _Runner:
-    jaxpr = closed.jaxpr
+    jaxpr = jaxpr_of(closed)
     stages: list[tuple[Sequence[Any], Sequence[Any], _Runner]] = []
     later = list(jaxpr.eqns)
     for asks, group in itertools.groupby(jaxpr.eqns, _asks):

@@ -237,6 +237,31 @@ def test_new_values_and_an_equal_function_compile_nothing():
             assert not compiled
 
 
+@pytest.mark.parametrize("flag", [f"jax_{name}3" for name in ("custom_jvp", "custom_vjp", "remat")])
+def test_the_next_primitives_of_jax_compile_once_and_show_their_rules(flag):
+    def fun_with(weight):
+        @jax.custom_vjp
+        def bent(x):
+            return x**2
+
+        bent.defvjp(lambda x: (x**2, x), lambda x, g: (g * (2 * x + weight),))
+        return lambda x, c: jnp.sum(jax.checkpoint(jnp.cosh)(x - c) + jax.nn.relu(x) + bent(x))
+
+    def slope(weight, c):
+        return jaxcg.Solver(fun_with(weight)).init(np.ones(2), c).gradient_norm
+
+    known = flag in jax.config.values  # JAX 0.10 has only one of them
+    before = known and jax.config.values[flag]
+    try:
+        known and jax.config.update(flag, True)
+        assert [slope(0.0, 1.0), slope(1.0, 1.0)] == [3, 4]
+        with compilations() as compiled:
+            slope(0.0, 2.0)
+        assert not compiled
+    finally:
+        known and jax.config.update(flag, before)
+
+
 def test_callbacks_that_write_to_different_places_are_told_apart():
     def counted():
         log, calls = [], 0
