@@ -3,23 +3,12 @@
 import contextlib
 import dataclasses
 import functools
-import multiprocessing
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxcg._checks import check_count
-
-_CENTRAL_STEP = np.finfo(np.float64).eps ** (1 / 3)
-
-
-class Differences(NamedTuple):
-    """SciPy's options for a gradient by differences."""
-
-    eps: Any = None  # an absolute step, for forward differences
-    finite_diff_rel_step: Any = None
-    workers: Any = None  # a function like `map`, or a number of processes
+from jaxcg._scipy.differences import CENTRAL_STEP, Differences, mapping
 
 
 @dataclasses.dataclass
@@ -38,24 +27,18 @@ class HostFunctions:
     nfev: int = 0
     njev: int = 0
     nhev: int = 0
+    _map: Callable[..., Any] = map
     _last_hessian: tuple[bytes, Any] | None = None
 
     @property
     def calls_per_gradient(self) -> int:
         """Of `fun`, with the value."""
-        points = 0 if self.jac else 2 if self.differences.eps is None else 1
+        points = 0 if self.jac else 2 if self.differences.options.eps is None else 1
         return 1 + points * int(np.count_nonzero(self.lower < self.upper))
 
     @contextlib.contextmanager
     def workers_running(self) -> Iterator[None]:
-        workers = self.differences.workers
-        with contextlib.ExitStack() as stack:
-            if self.jac or workers in (None, 1):
-                workers = map
-            elif not callable(workers):
-                count = None if workers == -1 else check_count("workers", workers, 1)
-                workers = stack.enter_context(multiprocessing.Pool(count)).map
-            self.differences = self.differences._replace(workers=workers)
+        with mapping(None if self.jac else self.differences.options.workers) as self._map:
             yield
 
     def value(self, x: np.ndarray) -> np.ndarray:
@@ -73,7 +56,10 @@ class HostFunctions:
             both[:1] = _checked("fun", value, 1)
         else:
             both[0] = self.value(x)
-            gradient = self.jac(x.copy(), *self.args) if self.jac else self._differenced(x, both[0])
+            if self.jac:
+                gradient = self.jac(x.copy(), *self.args)
+            else:
+                gradient = self.differences.gradient(self._values, x, both[0])
         both[1:] = _checked("jac", gradient, x.size)
         return both
 
@@ -83,42 +69,11 @@ class HostFunctions:
         self.njev += 1
         return _checked("jac", self.jac(x.copy(), *self.args), x.size)
 
-    def _differenced(self, x: np.ndarray, value: float) -> np.ndarray:
-        eps, share, workers = self.differences
-        wanted = (_CENTRAL_STEP if share is None else share) * np.maximum(np.abs(x), 1)
-        step = np.abs(np.broadcast_to(wanted if eps is None else eps, x.shape))
-        # A step that rounding would lose is no step.
-        step = np.where(x + step == x, wanted, step)
-        above, below = self.upper - x, x - self.lower
-        if eps is None:  # central, or two steps to the side that has room
-            aside = self._with_room(x, 2 * step)
-            central = np.minimum(above, below) >= step
-            moves = np.where(central, [step, -step], [aside / 2, aside])
-        else:
-            moves = self._with_room(x, step)[None]
-        ends = np.clip(x + moves, self.lower, self.upper)
-        free = np.flatnonzero(np.all(ends != x, 0))
-
-        def points() -> Iterator[np.ndarray]:
-            for index in free:
-                for end in ends[:, index]:
-                    yield np.where(np.arange(x.size) == index, end, x)
-
-        outputs = workers(functools.partial(_call, self.fun, self.args), points())
+    def _values(self, points: Iterator[np.ndarray]) -> np.ndarray:
+        outputs = self._map(functools.partial(_call, self.fun, self.args), points)
         values = np.array([_checked("fun", output, 1)[0] for output in outputs])
         self.nfev += len(values)
-        moves, gradient = (ends - x)[:, free], np.zeros_like(x)
-        with np.errstate(all="ignore"):
-            slopes = (values.reshape(len(free), len(moves)).T - value) / moves
-            bend = 0 if eps is not None else (slopes[1] - slopes[0]) / (moves[1] - moves[0])
-            gradient[free] = slopes[0] - bend * moves[0]
-        return gradient
-
-    def _with_room(self, x: np.ndarray, length: np.ndarray) -> np.ndarray:
-        """Moves of this length: up if there is room, and else as far as fits to the wider side."""
-        above, below = self.upper - x, x - self.lower
-        upwards = (above >= length) | (above >= below)
-        return np.where(upwards, np.minimum(length, above), -np.minimum(length, below))
+        return values
 
     def product(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
         if callable(self.hess):
@@ -135,8 +90,9 @@ class HostFunctions:
         if not moving.any():
             return np.zeros_like(v)
         # Two points a multiple of v apart, around x where there is room.
-        widths = (self.upper - self.lower)[moving] / np.abs(v[moving])
-        step = min(_CENTRAL_STEP * max(np.abs(x).max(), 1) / np.abs(v).max(), widths.min() / 2)
+        widths = np.minimum(self.upper - self.lower, 2 * self.differences.shorter)
+        widths = widths[moving] / np.abs(v[moving])
+        step = min(CENTRAL_STEP * max(np.abs(x).max(), 1) / np.abs(v).max(), widths.min() / 2)
         half = np.where(moving, step * v, 0)
         centre = np.clip(x, self.lower + np.abs(half), self.upper - np.abs(half))
         ahead, behind = (np.clip(centre + move, self.lower, self.upper) for move in (half, -half))

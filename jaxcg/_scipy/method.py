@@ -16,7 +16,8 @@ from jaxcg._methods import factories
 from jaxcg._methods.directions.bfgs import BFGS
 from jaxcg._methods.factories import Method
 from jaxcg._scipy import inverse
-from jaxcg._scipy.host import Differences, HostFunctions
+from jaxcg._scipy.differences import Differences, Options
+from jaxcg._scipy.host import HostFunctions
 from jaxcg._scipy.passes import Passes
 from jaxcg._solve import spelling
 from jaxcg._solve.bounds import Box, sides_of
@@ -27,7 +28,7 @@ _DIFFERENCED_GTOL = 1e-5
 _TUNING = "maxcor", "c1", "c2", "maxls"
 _OPTIONS = (
     *("tol", "gtol", "grtol", "norm", "maxiter", "maxfun", "maxfev", "ftol", "xrtol"),
-    *("disp", "iprint", "return_all", "hess_inv0", *_TUNING, *Differences._fields),
+    *("disp", "iprint", "return_all", "hess_inv0", *_TUNING, *Options._fields),
 )
 
 
@@ -78,7 +79,7 @@ class _ScipyMethod:
         sides = sides_of(bounds, x0, strict=two_arrays) or ([-math.inf], [math.inf])
         lower, upper = (np.broadcast_to(side[0], x0.shape) for side in sides)
         jac = jac if callable(jac) or jac is True else None
-        differences = Differences(*map(options.get, Differences._fields))
+        differences = Differences(Options(*map(options.get, Options._fields)), lower, upper)
         own = method and method.preconditioner
         host = HostFunctions(fun, args, jac, hess, hessp, own, lower, upper, differences)
 
@@ -104,7 +105,7 @@ class _ScipyMethod:
         path = [x0] if options.get("return_all") else None
         with host.workers_running():
             ending = _solve(passes, host, tests, callback, path, calls or math.inf)
-        result = _summary(passes, host, *ending)
+        result = _summary(passes, host, *ending, bool({"gtol", "tol", "grtol"} & set(options)))
         if path is not None:
             result["allvecs"] = path
         if options.get("disp"):
@@ -200,10 +201,15 @@ def _solve(
     return passes.status, None
 
 
-def _summary(passes: Passes, host: HostFunctions, status: Status, message: str | None) -> Any:
+def _summary(
+    passes: Passes, host: HostFunctions, status: Status, message: str | None, has_tolerance: bool
+) -> Any:
     import scipy.optimize
 
     result, curvature = passes.end(status)
+    if result.at_minimum and not has_tolerance:  # that for differences is only our guess
+        status = Status.CONVERGED
+        result = dataclasses.replace(result, status=np.int32(status))  # type: ignore[arg-type]
     summary = scipy.optimize.OptimizeResult(
         x=np.array(result.x),
         fun=float(result.fun),

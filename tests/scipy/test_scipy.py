@@ -1,6 +1,7 @@
 """`as_scipy`, with objectives that JAX cannot trace."""
 
 import math
+import multiprocessing
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.optimize as so
 from numpy.testing import assert_allclose
 
 import jaxcg
+from jaxcg._scipy.differences import Differences, Options
 
 X0 = [-1.2, 1.0, 0.7]
 pytestmark = pytest.mark.usefixtures("float32")
@@ -112,3 +114,45 @@ def test_basinhopping():
         fun, [1.0], niter=40, rng=0, minimizer_kwargs={"method": jaxcg.as_scipy()}
     )
     assert_allclose(result.x, -0.195, atol=1e-3)
+
+
+@pytest.mark.parametrize("rate", [3e-6, 3e-12, 0.3])
+@pytest.mark.parametrize("share", [0, 1 / 3, 3])
+def test_differences_suit_an_unknown_of_any_size(rate, share):
+    times = np.linspace(0, 3 / rate, 50)
+    seen = 2 * np.exp(-rate * times) + 0.01 * np.cos(np.arange(50))
+
+    def misfit(p):
+        return p[1] * np.exp(-p[0] * times) - seen
+
+    best = so.least_squares(lambda p: misfit(p * [rate, 1]), [1, 2], xtol=1e-14).x * [rate, 1]
+    result = so.minimize(
+        lambda p: np.sum(misfit(p) ** 2),
+        [share * rate, 1],
+        bounds=[(0, None)] * 2,
+        method=jaxcg.as_scipy(),
+    )
+    assert result.success
+    assert_allclose(result.x, best, rtol=1e-5)
+
+
+def test_noise_does_not_shorten_the_steps_of_differences():
+    def values(points):
+        return np.array([noisy(point) for point in points])
+
+    def noisy(x):
+        return 1 + x[0] + 1e-4 * np.sin(1e15 * x[0] + 1)
+
+    steps = Differences(Options(), np.array([-np.inf]), np.array([np.inf]))
+    for x in np.array([[1e-9], [2e-9], [0]]):
+        assert abs(steps.gradient(values, x, noisy(x))[0]) < 1e-4 / 6e-6 + 1
+
+
+def in_jax(x):
+    return float(jnp.sum((jnp.asarray(x) - 1) ** 2))
+
+
+def test_workers_do_not_fork_an_objective_that_uses_jax(monkeypatch):
+    monkeypatch.delattr(multiprocessing, "Pool")
+    result = so.minimize(in_jax, [0, 3], method=jaxcg.as_scipy(), options={"workers": 2})
+    assert_allclose(result.x, 1, atol=1e-5)
