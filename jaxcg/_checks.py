@@ -61,6 +61,7 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     raise ValueError(f"`{name}` is {value!r}.{hint} Choose from: {', '.join(choices)}.")
 
 
+@functools.lru_cache(256)
 def _plain(word: str) -> str:
     return "".join(letter for letter in word.lower() if letter not in "-_ \N{EN DASH}")
 
