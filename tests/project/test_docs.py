@@ -2,9 +2,12 @@
 
 import doctest
 import inspect
+import os
 import pathlib
 import pkgutil
 import re
+import subprocess
+import sys
 
 import nbformat
 import pytest
@@ -23,11 +26,11 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
-def test_examples_run_in_default_precision(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {"__name__": "example"}
-    for example in examples(page):
-        exec(compile(example, page.name, "exec"), names)
+def test_examples_run_as_a_user_would_run_them(page, tmp_path):
+    """In a process of their own, so with the default settings of JAX and XLA."""
+    (tmp_path / "example.py").write_text("\n".join(examples(page)))
+    plain = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    subprocess.run([sys.executable, "example.py"], cwd=tmp_path, env=plain, check=True)
 
 
 def test_docstring_examples():
