@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcg._arrays import vectors
 from jaxcg._arrays.box import VectorBox
 from jaxcg._arrays.vectors import Vector
+from jaxcg._derivatives import doubt
 from jaxcg._derivatives.linear_solve import Implicit, solve_hessian
 from jaxcg._loop.result import Result
 from jaxcg._objective.objective import PinnedObjective, TracedObjective, explained
@@ -91,12 +91,9 @@ def _solution_jvp(program: Program, options: Implicit, primals: Any, tangents: A
             operands,
             tangents[1],
         )
-        hessian = objective.hessian(beside)
-    shift = solve_hessian(options, hessian, objective.preconditioner, drift)
-    doubt = _doubt(objective, options, solved, tangents[1])
-    return x, tuple(
-        doubt.astype(b.dtype) - a.astype(b.dtype) for a, b in zip(shift, x, strict=True)
-    )
+        shift = solve_hessian(options, objective, beside, drift)
+    changes = tuple(-a.astype(b.dtype) for a, b in zip(shift, x, strict=True))
+    return x, _doubted(options, solved, changes, operands, tangents[1])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -119,9 +116,8 @@ def _value_jvp(program: Program, options: Implicit, primals: Any, tangents: Any)
             operands,
             tangents[1],
         )
-        doubt = _doubt(objective, options, solved, tangents[1])
-    dtype = solved.fun.dtype
-    return _value(program, options, solved, operands), change.astype(dtype) + doubt.astype(dtype)
+    change = _doubted(options, solved, change.astype(solved.fun.dtype), operands, tangents[1])
+    return _value(program, options, solved, operands), change
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -177,18 +173,20 @@ def _moving(inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> dict[int, Arr
     }
 
 
-def _doubt(
-    objective: TracedObjective, options: Implicit, solved: _Solved, tangents: tuple[Any, ...]
-) -> Array:
-    """A term for a derivative: zero if it can be trusted, and NaN otherwise.
+def _doubted(options: Implicit, solved: _Solved, changes: Any, operands: Any, tangents: Any) -> Any:
+    if options.approximate:
+        return changes
+    return doubt.spoilt(solved.at_minimum, changes, _moving(operands, tangents).values())
 
-    It is linear in every tangent, so that in reverse mode the NaN reaches each input, even
-    one whose effect on the gradient is structurally zero.
-    """
-    dtype = vectors.scalar_dtype(solved.x)
-    doubt = jnp.zeros((), dtype)
-    if not options.approximate:
-        factor = jnp.where(solved.at_minimum, doubt, jnp.nan)
-        for tangent in _moving(objective.operands, tangents).values():
-            doubt += factor * jnp.sum(jnp.real(tangent).astype(dtype))
-    return doubt
+
+@jax.custom_jvp
+def without_derivative(outputs: Any, operands: Operands) -> Any:
+    """The outputs, with NaN for their derivative in the operands, where JAX would give zero."""
+    return outputs
+
+
+@functools.partial(without_derivative.defjvp, symbolic_zeros=True)
+def _without_derivative_jvp(primals: Any, tangents: Any) -> Any:
+    outputs, operands = primals
+    zeros, moving = jax.tree.map(jnp.zeros_like, outputs), _moving(operands, tangents[1])
+    return without_derivative(*primals), doubt.spoilt(jnp.array(False), zeros, moving.values())

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._arrays import control
-from jaxcg._arrays.box import reduced, where
+from jaxcg._arrays.box import reduced, where, without
 from jaxcg._arrays.layout import Layout, widen
 from jaxcg._arrays.vectors import LinearMap, Vector
 from jaxcg._objective import reverse_only
@@ -114,9 +114,16 @@ class TracedObjective:
             outputs = call(tree)[1]
             gradient = outputs.gradient
         else:
-            with explained("`jax.grad` cannot differentiate `fun`. Pass its gradient as `jac`."):
+            line = "lambda *a: fun(*a)[0]" if self.shapes.aux is not None else "fun"
+            with explained(
+                "`jax.grad` cannot differentiate `fun`. Pass its gradient as `jac`; if it has "
+                f"forward derivatives, as a `while_loop` does, that is jac=jax.jacfwd({line})."
+            ):
                 gradient, outputs = jax.grad(call, has_aux=True)(tree)
         return outputs._replace(gradient=self.layout.pack_gradient(self._apart(gradient)))
+
+    def free_gradient(self, x: Vector) -> Vector:
+        return self.evaluate(x).gradient
 
     def _apart(self, tree: Any) -> Any:
         """Keep XLA from fusing the split or the join of many leaves into the objective."""
@@ -144,6 +151,16 @@ class TracedObjective:
         return reverse_only.pushforward(function, point)
 
 
+def has_hessian(program: Program, operands: Operands, x: Vector) -> bool:
+    """Whether JAX can take second derivatives."""
+    try:
+        with jax.check_tracer_leaks(False):  # a refusal leaves its tracers behind
+            jax.eval_shape(lambda o, x: TracedObjective(program, o).hessian(x)(x), operands, x)
+    except Exception:  # other libraries refuse with errors of their own
+        return False
+    return True
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PinnedObjective(TracedObjective):
     """The objective of the free unknowns, for derivatives. Its last operands are the bounds.
@@ -156,7 +173,10 @@ class PinnedObjective(TracedObjective):
     def pin(self, x: Vector) -> Vector:
         bounds = self.operands[-2 * len(x) :]
         parts = zip(self.sides, bounds[: len(x)], bounds[len(x) :], x, strict=True)
-        return tuple(jnp.where(s < 0, low, jnp.where(s > 0, high, a)) for s, low, high, a in parts)
+        return tuple(
+            jnp.where((s < 0) | (a < low), low, jnp.where((s > 0) | (a > high), high, a))
+            for s, low, high, a in parts
+        )
 
     @property
     def preconditioner(self) -> LinearMap | None:
@@ -169,3 +189,6 @@ class PinnedObjective(TracedObjective):
     def evaluate(self, x: Vector) -> Evaluation:
         found = super().evaluate(self.pin(x))
         return found._replace(gradient=where(self.sides, tuple(map(widen, x)), found.gradient))
+
+    def free_gradient(self, x: Vector) -> Vector:
+        return without(self.sides, self.evaluate(x).gradient)

@@ -20,13 +20,13 @@ from jaxcg._loop.context import Loop
 from jaxcg._loop.initial import restarted
 from jaxcg._loop.limits import MOST_ITERATIONS, Limits
 from jaxcg._loop.loop import advance
-from jaxcg._loop.outcome import final_result
+from jaxcg._loop.outcome import current_point, final_result, result_at
 from jaxcg._loop.result import Result, trimmed
 from jaxcg._loop.state import FORMAT, State
 from jaxcg._loop.status import Status
 from jaxcg._methods.factories import Method
 from jaxcg._objective.narrowing import owned
-from jaxcg._objective.objective import TracedObjective
+from jaxcg._objective.objective import TracedObjective, has_hessian
 from jaxcg._objective.program import Operands, Program
 from jaxcg._solve.options import Settings, set_up
 
@@ -149,19 +149,19 @@ class Solver:
 
     def init(self, x0: Any, args: Any = ()) -> State:
         """The state at `x0`, with its value and gradient."""
-        return self._call(_advance, self._call(_blank, self._setup.start(x0), args), args, 0, False)
+        return self._advance(self._call(_blank, self._setup.start(x0), args), args, 0)
 
     def step(self, state: State, args: Any = ()) -> State:
         """One iteration; none if the solve has ended."""
-        return self._call(_advance, _checked(state), args, 1, False)
+        return self._advance(_checked(state), args, 1)
 
     def run(self, state: State, args: Any = ()) -> State:
         """Iterate until the solve ends.
 
         One that ended at `maxiter`, at `gtol` or by a callback goes on if this solver's limits
-        allow it.
+        allow it. Its `x`, `fun` and `aux` are differentiable, as those of `result` are.
         """
-        return self._call(_advance, _checked(state), args, MOST_ITERATIONS, False)
+        return self._advance(_checked(state), args, MOST_ITERATIONS)
 
     def restart(self, state: State, args: Any = ()) -> State:
         """The state of a new solve, with new `args`, from the same x and the curvature learned.
@@ -169,17 +169,25 @@ class Solver:
         The value and gradient are evaluated anew. The status, the counts, the limits and the
         history start again.
         """
-        return self._call(_advance, _checked(state), args, 0, True)
+        return self._advance(_checked(state), args, 0, restarting=True)
 
     def result(self, state: State, args: Any = ()) -> Result:
         """The `Result` so far, differentiable in `args` like that of `minimize`."""
         return trimmed(self._call(_result, _checked(state), args))
 
-    def _call(self, function: Callable[..., Any], subject: Any, args: Any, *more: Any) -> Any:
+    def _advance(self, state: State, args: Any, iterations: int, restarting: bool = False) -> State:
+        program, operands = self._setup.trace(state.x, args)
+        settings, inputs = self._setup.current_settings(), (operands, self._setup.limits(state.x))
+        state = program.jit(_advance, settings)(*inputs, state, iterations, restarting)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
+            return program.jit(_tied, settings, iterations == MOST_ITERATIONS)(*inputs, state)
+        return state
+
+    def _call(self, function: Callable[..., Any], subject: Any, args: Any) -> Any:
         x = subject.x if isinstance(subject, State) else subject
         program, operands = self._setup.trace(x, args)
         compiled = program.jit(function, self._setup.current_settings())
-        return compiled(operands, self._setup.limits(x), subject, *more)
+        return compiled(operands, self._setup.limits(x), subject)
 
 
 def _checked(state: State) -> State:
@@ -269,6 +277,26 @@ def _result(
     state = jax.lax.stop_gradient(state)._replace(x=x)
     result = control.unchecked(lambda: final_result(state, loop))
     return implicit.attach(program, settings.derivative, operands, limits.bounds, result)
+
+
+def _tied(
+    program: Program,
+    settings: Settings,
+    ran: bool,
+    operands: Operands,
+    limits: Limits,
+    state: State,
+) -> State:
+    """The state with the derivatives of its solution, or NaN for them: never a silent zero."""
+    loop, x = bind(program, settings, operands, limits, state.x, state.memory)
+    if ran and has_hessian(program, operands, x):
+        inside = state._replace(x=x)
+        result = result_at(current_point(inside), inside, loop)
+        result = implicit.attach(program, settings.derivative, operands, limits.bounds, result)
+        return state._replace(x=result.x, fun=result.fun, aux=result.aux)
+    inputs = tuple(jax.tree.leaves((operands, limits.bounds)))
+    x, fun = implicit.without_derivative((state.x, state.fun), inputs)
+    return state._replace(x=x, fun=fun)
 
 
 def _check_match(state: State, expected: State) -> None:

@@ -1,5 +1,6 @@
-"""`uncertainty`: standard errors from the exact Hessian."""
+"""`uncertainty`: standard errors from the Hessian."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,23 +12,44 @@ from jax import Array
 from jaxcg._arrays import dense, vectors
 from jaxcg._arrays.box import VectorBox, reduced, without
 from jaxcg._arrays.layout import widen
-from jaxcg._arrays.vectors import Vector
-from jaxcg._derivatives import covariance
-from jaxcg._objective.objective import TracedObjective, explained
+from jaxcg._arrays.vectors import Vector, matmul
+from jaxcg._derivatives import differences, whitening
+from jaxcg._objective.objective import TracedObjective, has_hessian
 from jaxcg._objective.program import Operands, Program
 from jaxcg._solve.options import set_up
 
 
-class Uncertainty(NamedTuple):
-    """What `uncertainty` returns: a pytree.
+class _Pair(NamedTuple):
+    covariance: Array
+    standard_errors: Any
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Uncertainty(_Pair):
+    """What `uncertainty` returns: a pytree, which unpacks into its first two attributes.
 
     Attributes:
         covariance: The inverse Hessian, n x n, in the order of `jax.flatten_util.ravel_pytree`.
         standard_errors: The roots of its diagonal, shaped like x.
+        relative_error: None if the Hessian is exact. If it is from differences of gradients, an
+            estimate of the relative error that they leave in the other two.
     """
 
-    covariance: Array
-    standard_errors: Any
+    relative_error: Array | None = None
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
+        names = *self._fields, "relative_error"
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: Any) -> "Uncertainty":
+        made = cls(*parts[:2])
+        made.relative_error = parts[2]
+        return made
+
+    def __repr__(self) -> str:
+        error = "" if self.relative_error is None else f", relative_error={self.relative_error!r}"
+        return f"{super().__repr__()[:-1]}{error})"
 
 
 def uncertainty(
@@ -39,10 +61,10 @@ def uncertainty(
     jac: Callable[..., Any] | bool | None = None,
     has_aux: bool = False,
 ) -> Uncertainty:
-    """The covariance of a maximum-likelihood estimate, from the exact Hessian.
+    """The covariance of a maximum-likelihood estimate, from the Hessian.
 
-    An unknown that a singular or indefinite Hessian affects gets NaN. It works under `jit` and
-    `vmap`.
+    That is exact, or from differences of gradients where JAX has no second derivative. An unknown
+    that a singular or indefinite Hessian affects gets NaN. It works under `jit` and `vmap`.
 
     Args:
         fun: The negative log-likelihood, summed over the data, as `minimize` takes it.
@@ -79,21 +101,49 @@ def _uncertainty(program: Program, operands: Operands, bounds: Any, tree: ArrayT
     def blocks(flat: Array) -> Vector:
         return layout.pack(vectors.unravel(flat, like))
 
-    def products(point: Array, columns: Array) -> Array:
-        at = tuple(a.astype(b.dtype) for a, b in zip(blocks(point), x, strict=True))
-        with explained(
-            "`uncertainty` needs second derivatives, and JAX cannot take those of `fun`."
-        ):
-            hessian = objective.hessian(at if box is None else box.clip(at))
-        apply = hessian if known is None else reduced(known, hessian)
-        return jax.vmap(lambda column: flat(apply(blocks(column))), 1, 1)(columns)
+    def unknowns(point: Array) -> Vector:
+        return tuple(a.astype(b.dtype) for a, b in zip(blocks(point), x, strict=True))
 
-    found = objective.evaluate(x)
-    gradient, eps = flat(without(known, found.gradient)), vectors.coarsest_eps(x)
-    matrix = covariance.inverse(products, flat(x), gradient, eps)
+    def inside(at: Vector) -> Vector:
+        return at if box is None else box.clip(at)
+
+    def evaluate(point: Array) -> tuple[Array, Array]:
+        found = objective.evaluate(inside(at := unknowns(point)))
+        allowed = box is None or jnp.all(flat(inside(at)) == flat(at))
+        return found.fun, jnp.where(allowed, flat(without(known, found.gradient)), jnp.nan)
+
+    def products(
+        point: Array, columns: Array, scales: Array, stretch: Array | float = 1.0
+    ) -> Array:
+        at = inside(unknowns(point))
+
+        def differenced(v: Vector) -> Vector:
+            return blocks(differences.product(evaluate, flat(at), flat(v), scales, eps, stretch))
+
+        hessian = objective.hessian(at) if exact else differenced
+        apply = hessian if known is None else reduced(known, hessian)
+        work = objective.work if exact else math.inf  # steps differ in number
+        return whitening.by_columns(lambda column: flat(apply(blocks(column))), columns, work)
+
+    exact, eps, point = has_hessian(program, operands, x), vectors.coarsest_eps(x), flat(inside(x))
+    fun, gradient = evaluate(point)
+    fixed, gradient = jax.lax.stop_gradient((point, gradient))
+    whitened = whitening.whiten(
+        lambda *a: jax.lax.stop_gradient(products(*a)), fixed, gradient, eps, likelihood=True
+    )
+    basis, scales = whitened.basis, whitened.scales
+    if exact:
+        here = matmul(basis.T, products(point, basis, scales))
+    else:  # twice, by other steps, to see how far the two agree
+        stretches = jnp.array([1.4, 2.8], point.dtype)
+        here, again = jax.lax.map(
+            lambda s: matmul(basis.T, products(point, basis, scales, s)), stretches
+        )
+    matrix, kept = whitened.inverse(here, eps)
+    error = None if exact else jnp.linalg.norm(matmul(kept, matmul(here - again.T, kept)))
     if known is not None:
         free = flat(known) == 0
         matrix = jnp.where(free[:, None] & free[None, :], matrix, 0)
-    matrix = jnp.where(jnp.isfinite(found.fun) & (box is None or ~box.is_empty), matrix, jnp.nan)
+    matrix = jnp.where(jnp.isfinite(fun) & (box is None or ~box.is_empty), matrix, jnp.nan)
     errors = vectors.unravel(jnp.sqrt(jnp.diagonal(matrix)), like)
-    return Uncertainty(matrix, jax.tree.unflatten(layout.treedef, errors))
+    return Uncertainty.tree_unflatten(None, (matrix, layout.treedef.unflatten(errors), error))

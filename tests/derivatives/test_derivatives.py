@@ -203,6 +203,34 @@ def test_complex_pytrees_and_the_stepwise_solver():
     assert_allclose(jax.jit(jax.grad(solution))(1 + 2j), expected, rtol=1e-6)
 
 
+def test_a_state_has_its_derivative_or_nan_but_never_zero():
+    solver = jaxcg.Solver(exponential, gtol=1e-10)
+
+    def ends(t):
+        stepped = solver.step(solver.init(0.0, t), t)
+        ran = solver.run(stepped, t)
+        return jnp.stack([ran.x, ran.fun, stepped.x, stepped.fun])
+
+    for mode in (jax.jacfwd, jax.jacrev):
+        assert_allclose(jax.jit(mode(ends))(2.0), [0.5, -np.log(2), np.nan, np.nan])
+
+
+@pytest.mark.parametrize("loop", ["scan", "while"])
+def test_a_loop_of_steps_does_not_spoil_the_derivative_of_its_result(loop):
+    solver = jaxcg.Solver(exponential, gtol=1e-10)
+
+    def solution(t):
+        state = solver.init(0.0, t)
+        if loop == "scan":
+            state = jax.lax.scan(lambda s, _: (solver.step(s, t), None), state, length=30)[0]
+        else:
+            running = lambda s: s.status == Status.RUNNING  # noqa: E731
+            state = jax.lax.while_loop(running, lambda s: solver.step(s, t), state)
+        return solver.result(state, t).x
+
+    assert_allclose(jax.grad(solution)(2.0), 0.5)
+
+
 def test_the_best_of_a_multistart():
     def best(t):
         starts = jnp.array([-2.0, np.nan, 2.0])

@@ -78,6 +78,51 @@ def test_bounds_leave_out_what_they_hold_and_leaves_keep_their_order():
     assert_allclose(np.hstack(found.standard_errors), np.sqrt(np.diag(expected)), rtol=1e-5)
 
 
+def with_no_hessian(fun, noise):
+    """Its gradient comes out of a `while_loop`, as that of diffrax's default adjoint does."""
+
+    def backward(x, weight):
+        def turn(carry):
+            return carry[0] + 1, jax.grad(fun)(x + noise * x * jnp.sin(x / noise**2 / 1e-3))
+
+        return (weight * jax.lax.while_loop(lambda c: c[0] < 1, turn, (0, x))[1],)
+
+    hidden = jax.custom_vjp(fun)
+    hidden.defvjp(lambda x: (fun(x), x), backward)
+    return hidden
+
+
+@pytest.mark.parametrize(
+    ("dtype", "noise", "most"),
+    [(np.float64, 1e-20, 1e-7), (np.float64, 1e-7, 1e-2), (np.float32, 1e-12, 1e-2)],
+)
+def test_differences_stand_in_for_second_derivatives_and_say_how_well(dtype, noise, most):
+    times = np.linspace(0, 1e6, 40, dtype=dtype)
+
+    def model(x):
+        return x[0] * jnp.exp(-x[1] * times) + x[2]
+
+    def fun(x):
+        return jnp.sum((model(x) - model(best)) ** 2) / 2e4 + 20
+
+    best = np.array([5e3, 3e-6, 1e-9], dtype)
+    jacobian = np.float64(jax.jacfwd(model)(best)) / 100
+    errors = np.linalg.norm(np.linalg.inv(np.linalg.qr(jacobian, mode="r")), axis=1)
+    _, found = both = jaxcg.uncertainty(with_no_hessian(fun, noise), best)
+    assert 0 < both.relative_error < most
+    assert_allclose(found, errors, rtol=3 * float(both.relative_error))
+    assert jaxcg.uncertainty(fun, best).relative_error is None
+
+
+def test_an_objective_with_forward_derivatives_only_is_told_what_to_write():
+    def fun(x):
+        return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] * x), (0, 1.0))[1]
+
+    with jax.check_tracer_leaks(False), pytest.raises(TypeError, match=r"jac=jax.jacfwd\(fun\)"):
+        jaxcg.minimize(fun, 1.0)
+    assert_allclose(jaxcg.uncertainty(fun, 0.0, jac=jax.jacfwd(fun)).standard_errors, 0.5**0.5)
+
+
 def test_errors_are_differentiable():
     def error(sigma):
         return jaxcg.uncertainty(lambda x: jnp.sum(x**2) * 2 / sigma**2, [0, 0]).standard_errors[0]
