@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
-from jaxcg._arrays import vectors
+from jaxcg._arrays import control, vectors
 from jaxcg._arrays.vectors import LinearMap, Vector
 from jaxcg._checks import check_count, check_function, check_range
 from jaxcg._derivatives import balanced_cg, whitening
@@ -82,7 +82,9 @@ def solve_hessian(
         inner = functools.partial(_iterative, options, units, own, eps)
     else:
         slope = vectors.ravel(fixed.free_gradient(point))
-        whitened = whitening.whiten(products, vectors.ravel(point), slope, eps, likelihood=False)
+        whitened = control.unchecked(
+            lambda: whitening.whiten(products, vectors.ravel(point), slope, eps, likelihood=False)
+        )
         inner = functools.partial(_dense, whitened, eps)
 
     def solve(matvec: Matvec, b: Array) -> Array:

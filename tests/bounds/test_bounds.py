@@ -135,7 +135,7 @@ def bowl(p):
     return jnp.sum((p["w"] - jnp.array([-1.0, 0.5, 3])) ** 2) + (p["inner"][0] - 7) ** 2
 
 
-TREE = {"w": np.ones(3), "inner": (np.ones(()),)}
+TREE = {"inner": (np.ones(()),), "w": np.ones(3)}
 
 
 def test_every_spelling_and_new_values_compile_nothing():
