@@ -14,7 +14,7 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 
 import jaxcg
-from benchmarks.training import models
+from benchmarks.training import minibatches
 from jaxcg import Status
 from jaxcg._objective.tracing import Functions, trace
 from jaxcg._optax.fingerprint import fingerprint
@@ -245,14 +245,15 @@ def test_the_rms_preconditioner_evens_out_scales():
 
 
 def test_minibatches_need_no_learning_rate(float32, lenient):
-    from benchmarks.training.__main__ import train_on_batches
-
-    train_set, test_set = models.digits(0)
+    train_set, test_set = minibatches.digits(0)
     rng = np.random.default_rng(0)
     batches = np.concatenate([rng.permutation(1408).reshape(-1, 128) for _ in range(10)])
     ours, adam = (
-        models.accuracy(
-            train_on_batches(opt, models.layers(0, [64, 128, 10]), train_set, batches)[0], test_set
+        minibatches.accuracy(
+            minibatches.train_on_batches(
+                opt, minibatches.layers(0, [64, 128, 10]), train_set, batches
+            )[0],
+            test_set,
         )
         for opt in (jaxcg.as_optax(), optax.adam(1e-3))
     )
