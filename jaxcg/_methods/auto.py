@@ -5,10 +5,13 @@ import math
 from typing import Any
 
 from jaxcg._arrays import vectors
+from jaxcg._arrays.layout import Layout
 from jaxcg._arrays.vectors import Vector
 from jaxcg._methods import factories
 from jaxcg._methods.directions.conjugate import ConjugateMemory
-from jaxcg._methods.directions.lbfgs import LBFGSMemory
+from jaxcg._methods.directions.lbfgs import LBFGS, LBFGSMemory
+from jaxcg._methods.directions.matrices import Matrices
+from jaxcg._methods.directions.scaling import Scaling, longest_side
 from jaxcg._methods.factories import Method
 
 _MOST_DENSE = 200
@@ -19,13 +22,17 @@ _MANY_PAIRS, _FEW_PAIRS = 50, 4
 # Of one vector: up to here more pairs stay in the cache. With bounds, more also save more.
 _SMALL_BYTES, _FEW_IF_SMALL, _FEW_IF_SMALL_AND_BOUNDED = 2**16, 8, 20
 _MOST_BYTES_OF_PAIRS = 2**29
+# The Kronecker scaling may take half as long as a gradient, and needs few pairs.
+_SHARE_OF_WORK, _FEW_IF_FACTORED = 0.5, 5
 
 
 def _bytes(like: Vector) -> int:
     return vectors.size(like) * vectors.scalar_dtype(like).itemsize
 
 
-def choose(like: Vector, work: float, memory: Any = None, bounded: bool = False) -> Method:
+def choose(
+    layout: Layout, like: Vector, work: float, memory: Any = None, bounded: bool = False
+) -> Method:
     """The method for parameters like these, if a value takes so many operations (inf: unknown).
 
     A solve under way keeps the kind and the size of its `memory`.
@@ -39,9 +46,12 @@ def choose(like: Vector, work: float, memory: Any = None, bounded: bool = False)
     if size <= _MOST_DENSE:
         method = factories.bfgs()
     elif isinstance(memory, LBFGSMemory):
-        method = factories.lbfgs(memory=len(memory.inverse))
+        matrices = Matrices.of(layout, like, longest=longest_side(memory.squares))
+        method = _lbfgs(len(memory.inverse), matrices)
     elif pairs >= _FEW_PAIRS and not isinstance(memory, ConjugateMemory):
-        method = factories.lbfgs(memory=pairs)
+        matrices = Matrices.of(layout, like, _SHARE_OF_WORK * dearness * size)
+        pays = dearness >= _DEAR and len(matrices.entries) > 1 and 2 * sum(matrices.entries) > size
+        method = _lbfgs(min(pairs, _FEW_IF_FACTORED), matrices) if pays else _lbfgs(pairs)
     else:
         return factories.dai_liao()
     # Where a value costs less than the solver's own work, a probe saves more than it takes. But
@@ -49,6 +59,11 @@ def choose(like: Vector, work: float, memory: Any = None, bounded: bool = False)
     probes = small and dearness < _DEAR and (size <= _MOST_DENSE or not bounded)
     direction = dataclasses.replace(method.direction, probes=probes)  # type: ignore[type-var]
     return dataclasses.replace(method, direction=direction)
+
+
+def _lbfgs(pairs: int, matrices: Matrices | None = None) -> Method:
+    kronecker = Scaling(matrices) if matrices and matrices.stacks else None
+    return dataclasses.replace(factories.lbfgs(), direction=LBFGS(pairs, True, kronecker=kronecker))
 
 
 def has_changed(old: Any, new: Any, like: Vector) -> bool:

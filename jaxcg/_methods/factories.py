@@ -14,6 +14,7 @@ from jaxcg._methods.directions.bfgs import BFGS
 from jaxcg._methods.directions.conjugate import ConjugateGradient
 from jaxcg._methods.directions.lbfgs import LBFGS
 from jaxcg._methods.directions.newton import NewtonSpectral
+from jaxcg._methods.directions.scaling import Scaling
 from jaxcg._methods.directions.spectral import Spectral
 from jaxcg._methods.directions.ssbroyden import SelfScaledBroyden
 from jaxcg._methods.searches.backtracking import backtracking
@@ -46,12 +47,21 @@ class Method:
         check_function("preconditioner", self.preconditioner, "that applies M⁻¹ to a gradient")
 
 
+def _given_or_learned(
+    preconditioner: Any, held: bool = True
+) -> tuple[Preconditioner | None, Scaling | None]:
+    if not isinstance(preconditioner, str):
+        return preconditioner, None
+    check_choice("preconditioner", preconditioner, ["kronecker"])
+    return None, Scaling(held=held)
+
+
 def conjugate_gradient(
     beta: str | rules.Rule,
     *,
     adaptive_restart: bool = False,
     line_search: LineSearch | None = None,
-    preconditioner: Preconditioner | None = None,
+    preconditioner: Preconditioner | str | None = None,
 ) -> Method:
     """Conjugate gradients, d = -g + β·d₋, with any rule for β.
 
@@ -62,12 +72,13 @@ def conjugate_gradient(
         adaptive_restart: Also restart after 6n iterations, and when f turns quadratic.
         line_search: By default `strong_wolfe()`.
         preconditioner: A function that applies a fixed, symmetric positive definite M⁻¹ to a
-            pytree like `x0`.
+            pytree like `x0`; or "kronecker", to learn one that suits the weights of a network.
     """
     rule = beta if callable(beta) else rules.RULES[check_choice("beta", beta, rules.RULES)]
     rule = check_function("beta", rule, "of Products")
-    direction = ConjugateGradient(rule, bool(adaptive_restart))
-    return Method(direction, line_search or strong_wolfe(), preconditioner)
+    own, kronecker = _given_or_learned(preconditioner)
+    direction = ConjugateGradient(rule, bool(adaptive_restart), kronecker=kronecker)
+    return Method(direction, line_search or strong_wolfe(), own)
 
 
 def dai_liao(
@@ -78,7 +89,7 @@ def dai_liao(
     repeated_tol: float = 1.08,
     rescale: bool = True,
     line_search: LineSearch | None = None,
-    preconditioner: Preconditioner | None = None,
+    preconditioner: Preconditioner | str | None = None,
 ) -> Method:
     """Dai–Liao conjugate gradients with t from a cubic regularisation model.
 
@@ -100,15 +111,16 @@ def dai_liao(
     )
     if t is not None:
         rule = rules.FixedDaiLiao(check_range("t", t, 0, float("inf"), "[)"), truncation)
-    direction = ConjugateGradient(rule, adaptive_restart=True, rescale=bool(rescale))
-    return Method(direction, line_search or improved_wolfe(), preconditioner, bool(rescale))
+    own, kronecker = _given_or_learned(preconditioner)
+    direction = ConjugateGradient(rule, True, bool(rescale), kronecker)
+    return Method(direction, line_search or improved_wolfe(), own, bool(rescale))
 
 
 def modified_prp(
     *,
     damping: float = 3.0,
     line_search: LineSearch | None = None,
-    preconditioner: Preconditioner | None = None,
+    preconditioner: Preconditioner | str | None = None,
 ) -> Method:
     """Li and Yuan's β = (‖g₋‖‖g‖ - gᵀg₋) / (‖g₋‖² + μ‖g₋‖·|gᵀd₋|).
 
@@ -126,7 +138,7 @@ def modified_fr(
     *,
     threshold: float = 0.005,
     line_search: LineSearch | None = None,
-    preconditioner: Preconditioner | None = None,
+    preconditioner: Preconditioner | str | None = None,
 ) -> Method:
     """Liu, Wang and Zheng's β = max(0, β_FR + min(0, -gᵀg₋/‖g₋‖²)).
 
@@ -160,7 +172,7 @@ def newton_spectral(
             n = 200 if there is no `preconditioner`.
         spectral_step: λ is "short", sᵀy/‖y‖², or "long", ‖s‖²/sᵀy.
         line_search: By default `weak_wolfe(slope_rtol=1e-4)`.
-        preconditioner: For truncated CG, as in `conjugate_gradient`.
+        preconditioner: A function for truncated CG, as in `conjugate_gradient`.
     """
     direction = NewtonSpectral(
         _spectral_direction("spectral_step", spectral_step),
@@ -191,7 +203,7 @@ def lbfgs(
     memory: int = 10,
     rescale: bool = True,
     line_search: LineSearch | None = None,
-    preconditioner: Preconditioner | None = None,
+    preconditioner: Preconditioner | str | None = None,
 ) -> Method:
     """Limited-memory BFGS.
 
@@ -202,8 +214,10 @@ def lbfgs(
         line_search: By default `weak_wolfe()`.
         preconditioner: The initial inverse Hessian up to a factor, as in `conjugate_gradient`.
     """
-    direction = LBFGS(check_count("memory", memory, 1), bool(rescale) and preconditioner is None)
-    return Method(direction, line_search or weak_wolfe(), preconditioner, bool(rescale))
+    own, kronecker = _given_or_learned(preconditioner, held=False)
+    learns = kronecker is not None or (bool(rescale) and own is None)
+    direction = LBFGS(check_count("memory", memory, 1), learns, kronecker=kronecker)
+    return Method(direction, line_search or weak_wolfe(), own, bool(rescale))
 
 
 def bfgs(*, line_search: LineSearch | None = None) -> Method:

@@ -85,8 +85,8 @@ def as_optax(
     own = None if chosen is None else chosen.preconditioner
     if preconditioner not in (None, "rms", "auto"):
         raise ValueError(
-            f'`preconditioner` is {preconditioner!r}; pass "auto", "rms" or None. A function '
-            "of your own goes to the method, as in jaxcg.dai_liao(preconditioner=...)."
+            f'`preconditioner` is {preconditioner!r}; pass "auto", "rms" or None. A function, '
+            'or "kronecker", goes to the method, as in jaxcg.dai_liao(preconditioner=...).'
         )
     if preconditioner == "rms" and chosen is not None and not _takes_rms(chosen):
         raise ValueError('This `method` cannot take `preconditioner="rms"`; use "dai-liao".')
@@ -104,7 +104,7 @@ def as_optax(
         if not jax.tree.leaves(params):
             raise ValueError("`params` holds no floating-point array; pass the model's weights.")
         x = Layout.of(params).pack(params)
-        picked, dtype = options.choose(x), vectors.scalar_dtype(x)
+        picked, dtype = options.choose(Layout.of(params), x), vectors.scalar_dtype(x)
         shapes = Evaluation(jnp.zeros((), dtype), None, None)
         solver = stored(blank_state(picked.direction, picked.line_search, x, shapes))
         counts = solver.nit, solver.nfev, solver.njev, solver.nhev

@@ -53,6 +53,11 @@ def scale_by_cg(
             "`method` must be a conjugate gradient method, since the others need the steps "
             "taken or the loss. Use jaxcg.as_optax for those."
         )
+    if chosen.direction.kronecker is not None:
+        raise ValueError(
+            '`method` has preconditioner="kronecker", which learns from the steps taken. Use '
+            "jaxcg.as_optax for it."
+        )
     max_momentum = check_traced("max_momentum", max_momentum, 0, float("inf"), "[)")
     rule, preconditioner = chosen.direction.rule, chosen.preconditioner
 

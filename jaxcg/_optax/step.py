@@ -67,12 +67,20 @@ class Options:
     preconditioner: str | None
 
     def choose(
-        self, like: Vector, work: float = math.inf, memory: Any = None, bounded: bool = False
+        self,
+        layout: Layout,
+        like: Vector,
+        work: float = math.inf,
+        memory: Any = None,
+        bounded: bool = False,
     ) -> Method:
         """`init` sees no loss, so "auto" sizes its memory as for a dear one."""
+        fixed = self.method or auto.choose(
+            layout, like, work, getattr(memory, "fixed", memory), bounded
+        )
+        fixed = dataclasses.replace(fixed, direction=fixed.direction.fitted(layout, like, work))
         if self.method is not None:
-            return self.method
-        fixed = auto.choose(like, work, getattr(memory, "fixed", memory), bounded)
+            return fixed
         conjugate = factories.dai_liao()
         if self.preconditioner == "rms" or fixed == conjugate:
             return conjugate
@@ -106,7 +114,7 @@ def take_step(
     layout, last = program.layout, state.solver
     x = layout.pack(params)
     box = terms.bounds and VectorBox.of(layout, terms.bounds, x)
-    method = options.choose(last.direction, program.work, last.memory, box is not None)
+    method = options.choose(layout, last.direction, program.work, last.memory, box is not None)
     value = jnp.asarray(value).astype(last.fun.dtype).reshape(())
     # As in optax, the gradient of a complex problem arrives conjugated.
     gradient = tuple(map(widen, layout.pack(ascent)))

@@ -1,6 +1,7 @@
 """`restore`: open a saved state, and hold it against a fresh one."""
 
-from collections.abc import Iterator, ValuesView
+import contextlib
+from collections.abc import Callable, Iterator, ValuesView
 from typing import Any, TypeVar
 
 import jax
@@ -9,7 +10,9 @@ import numpy as np
 
 from jaxcg._loop.state import FORMAT, History, State
 from jaxcg._methods import auto
+from jaxcg._methods.directions.diagonal import Squares
 from jaxcg._methods.directions.lbfgs import LBFGSMemory
+from jaxcg._methods.directions.scaling import Factored
 from jaxcg._saved import files, readers
 from jaxcg._saved.pickles import generator_of, is_key
 
@@ -39,13 +42,19 @@ def restore(saved: Any, like: Tree) -> Tree:
         1
     """
     loaded = files.load(saved, like)
-    try:
-        leaves = _as_leaves(loaded)
+    leaves = _as_leaves(loaded)
+
+    def read(like: Tree) -> Tree:
         tree = readers.from_names(loaded) if leaves is None else readers.from_leaves(leaves, like)
         # Rebuilding a tree also brings up what pickle's oldest protocols left as it was.
         tree = readers.with_shaped_momenta(jax.tree.map(lambda leaf: leaf, tree), like)
         return _fit(_with_todays_auto(tree, like), like)
+
+    try:
+        return read(like)
     except ValueError as error:
+        with contextlib.suppress(ValueError):
+            return read(_unfactored(like))
         raise ValueError(
             f"`saved` does not fit `like`: {error}. Make `like` with the same parameters, "
             "`method`, `history`, `has_aux` and precision (jax_enable_x64) as the saved state."
@@ -61,12 +70,32 @@ def _as_leaves(loaded: Any) -> list[Any] | None:
     return list(loaded) if flat else None
 
 
+def _unfactored(like: Tree) -> Tree:
+    """With the learned diagonal in place of the Kronecker scaling, as "auto" had for any pytree."""
+
+    def plain(state: Any) -> Any:
+        if not isinstance(state, State):
+            return state
+
+        def with_diagonal(memory: Any) -> Any:
+            if not isinstance(getattr(memory, "squares", None), Factored):
+                return memory
+            squares = Squares(state.direction, state.direction, memory.squares.squares.age)
+            return memory._replace(squares=squares)
+
+        memory = jax.tree.map(with_diagonal, state.memory, is_leaf=_is(LBFGSMemory))
+        return state._replace(memory=memory)
+
+    return jax.tree.map(plain, like, is_leaf=_is(State))
+
+
+def _is(kind: Any) -> Callable[[Any], bool]:
+    return lambda part: isinstance(part, kind)
+
+
 def _with_todays_auto(tree: Any, like: Any) -> Any:
     """Where "auto" meant Dai–Liao and now means L-BFGS, restart with the memory of `like`."""
-
-    def is_state(part: Any) -> bool:
-        return isinstance(part, State)
-
+    is_state = _is(State)
     fresh = readers.by_name(like, is_state)
 
     def adapted(path: Any, old: Any) -> Any:
@@ -114,7 +143,7 @@ def _free_axes(like: Any) -> dict[int, set[int]]:
     A history is as long as `maxiter` was, and "auto" goes on with as many pairs as it had.
     """
     free: dict[int, set[int]] = {}
-    for part in jax.tree.leaves(like, is_leaf=lambda p: isinstance(p, History | LBFGSMemory)):
+    for part in jax.tree.leaves(like, is_leaf=_is(History | LBFGSMemory)):
         if isinstance(part, History):
             free |= {id(rows): {np.ndim(part.fun) - 1} for rows in jax.tree.leaves(part)}
         elif isinstance(part, LBFGSMemory):

@@ -52,13 +52,15 @@ class Settings:
     tuning: spelling.Tuning = ()  # for what "auto" chooses
 
     def loop(self, objective: Objective, limits: Limits, like: Vector, memory: Any = None) -> Loop:
+        layout = objective.layout
         method = self.method or spelling.tuned(
-            auto.choose(like, objective.work, memory, limits.bounds is not None), self.tuning
+            auto.choose(layout, like, objective.work, memory, limits.bounds is not None),
+            self.tuning,
         )
         observer = observers.observer(self.callback, self.progress)
         scaled = method.rescale and objective.preconditioner is None
-        parts = method.direction, method.line_search
-        box = limits.bounds and VectorBox.of(objective.layout, limits.bounds, like)
+        parts = method.direction.fitted(layout, like, objective.work), method.line_search
+        box = limits.bounds and VectorBox.of(layout, limits.bounds, like)
         return Loop(objective, *parts, limits, self.euclidean, observer, scaled=scaled, box=box)
 
     def blank(self, loop: Loop, x: Vector) -> State:

@@ -71,16 +71,19 @@ BETA = {
 }
 
 
+def pair_weights(pairs):
+    decays = 1 - 1 / np.maximum(10, 0.15 * np.arange(len(pairs)))
+    return [np.prod(decays[age + 1 :]) / (s @ y) for age, (s, y) in enumerate(pairs)]
+
+
 def learned_diagonal(pairs):
     """L-BFGS's initial matrix after these pairs, up to a factor."""
-    ages = np.arange(len(pairs))
-    decays = 1 - 1 / np.maximum(10, 0.15 * ages)
-    weights = [np.prod(decays[age + 1 :]) / (s @ y) for age, (s, y) in enumerate(pairs)]
-    steps, changes = np.tensordot(weights, np.square(pairs), 1)
+    steps, changes = (a / a.mean() for a in np.tensordot(pair_weights(pairs), np.square(pairs), 1))
+    floor = max(3 / max(np.sqrt(steps * changes).mean() ** -2 - 1, 1e-3) - 1, 0) ** 2
     if len(pairs) >= len(steps):
-        return np.sqrt(steps / steps.mean() * changes.mean() / changes)
-    floor = (12 / (len(pairs) + 6)) ** 4
-    return (steps / steps.mean() + floor) ** 0.25 / (changes / changes.mean() + floor) ** 0.5
+        return np.sqrt((steps + floor) / (changes + floor))
+    floor += (12 / (len(pairs) + 6)) ** 4
+    return (steps + floor) ** 0.25 / (changes + floor) ** 0.5
 
 
 def two_loop(g, pairs, diagonal=1):

@@ -14,6 +14,7 @@ from scipy.optimize import rosen, rosen_der, rosen_hess
 import jaxcg
 from jaxcg import published
 from jaxcg._methods.directions import diagonal as learned
+from jaxcg._methods.directions.scaling import Scaling
 from jaxcg._methods.factories import look_up
 from tests.common import START, rosenbrock
 from tests.methods import reference
@@ -181,11 +182,13 @@ def test_the_learned_diagonal_after_many_pairs(n):
     """Its span grows only after 67 pairs, which the runs above do not reach."""
     rng = np.random.default_rng(0)
     steps = rng.normal(size=(200, n))
-    pairs = list(zip(steps, steps * rng.uniform(1, 100, steps.shape), strict=True))
-    state, update = learned.init((jnp.zeros(n),)), jax.jit(learned.update)
+    pairs = list(
+        zip(steps, steps * rng.uniform(1, 100, steps.shape) * np.geomspace(1, 300, n), strict=True)
+    )
+    state, update = Scaling().init((jnp.zeros(n),)), jax.jit(Scaling().learn, static_argnums=4)
     for s, y in pairs:
-        state = update(state, (s / np.sqrt(s @ y),), (y / np.sqrt(s @ y),), False)
-    (diagonal,) = learned.weights(state)
+        state = update(state, (s / np.sqrt(s @ y),), (y / np.sqrt(s @ y),), False, False)
+    (diagonal,) = Scaling().map(state)((jnp.ones(n),))
     assert_allclose(diagonal, reference.learned_diagonal(pairs), rtol=1e-10)
 
 

@@ -93,6 +93,28 @@ class OptaxCase:
         return pair["params"]
 
 
+def factors(p):
+    return jnp.sum((p["a"] @ p["b"] - np.cos(np.arange(144.0)).reshape(12, 12)) ** 2)
+
+
+class NetworkCase(OptaxCase):
+    """Two matrices, for which "auto" meant the learned diagonal when format 2 began."""
+
+    def __init__(self):
+        super().__init__(jaxcg.as_optax)
+        self.x0 = {"a": np.eye(12), "b": np.sin(np.arange(144.0) ** 2).reshape(12, 12)}
+
+    def step(self, pair):
+        x = pair["params"]
+        value, grad = jax.value_and_grad(factors)(x)
+        call = {"value": value, "grad": grad, "value_fn": factors}
+        updates, state = self.optimiser.update(grad, pair["state"], x, **call)
+        return {"params": optax.apply_updates(x, updates), "state": state}
+
+    def point(self, pair):
+        return jnp.append(*pair["params"].values())
+
+
 def chained():
     return optax.chain(
         optax.clip(1e3), jaxcg.scale_by_cg(), optax.scale_by_adam(), optax.scale(-0.01)

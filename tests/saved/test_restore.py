@@ -92,6 +92,20 @@ def test_states_of_format_2_open_and_go_on(second_folder, name):
         assert case.solver.result(case.solver.run(state)).success
 
 
+def test_a_network_saved_with_the_learned_diagonal_keeps_it(tmp_path):
+    with zipfile.ZipFile(cases.DATA / "network-format-2.zip") as archive:
+        archive.extractall(tmp_path)
+    case, leaves = cases.NetworkCase(), list(np.load(tmp_path / "network.npz").values())
+    like = case.init()
+    assert like["state"].solver.memory.fixed.squares.roots
+    for kind in ("npz", "orbax", "pickle"):
+        state = jaxcg.restore(tmp_path / f"network.{kind}", like)
+        chex.assert_trees_all_equal(jax.tree.leaves(state), leaves)
+    then, later = np.load(tmp_path / "network.points.npy")
+    step, expected = np.asarray(case.point(case.step(state))) - then, later - then
+    assert step @ expected >= 0.99 * np.linalg.norm(step) * np.linalg.norm(expected)
+
+
 def test_pickles_load_before_jaxcg_is_imported(folder):
     script = f"""
 import pickle

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._arrays import vectors
+from jaxcg._arrays.layout import Layout
 from jaxcg._arrays.vectors import LinearMap, Vector
 
 
@@ -81,6 +82,10 @@ class Proposal(NamedTuple):
 
 class Direction(abc.ABC):
     """A rule for the next direction, over a memory of plain arrays."""
+
+    def fitted(self, layout: Layout, like: Vector, work: float) -> "Direction":
+        """The rule for parameters with these leaves, if a value takes so many operations."""
+        return self
 
     @abc.abstractmethod
     def init(self, like: Vector) -> Any:

@@ -2,16 +2,18 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._arrays import vectors
+from jaxcg._arrays.layout import Layout
 from jaxcg._arrays.vectors import LinearMap, Vector
 from jaxcg._methods.directions import diagonal
 from jaxcg._methods.directions.base import Direction, Move, Proposal, Site
 from jaxcg._methods.directions.beta import Products, Rule
+from jaxcg._methods.directions.scaling import Scaling
 
 _QUADRATIC_RTOL = 1e-3  # ξ
 _MIN_QUADRATIC = 3  # MinQuad
@@ -37,7 +39,7 @@ class ConjugateMemory(NamedTuple):
     misfit: Array
     since_restart: Array
     quadratic_run: Array
-    rescaling: Rescaling | None
+    rescaling: Any  # a `Rescaling`, what the Kronecker scaling has learned, or None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,22 +49,35 @@ class ConjugateGradient(Direction):
     rule: Rule
     adaptive_restart: bool = False
     rescale: bool = False
+    kronecker: Scaling | None = None
+
+    def fitted(self, layout: Layout, like: Vector, work: float) -> Direction:
+        kronecker = self.kronecker and self.kronecker.fitted(layout, like, work)
+        return dataclasses.replace(self, kronecker=kronecker)
 
     def init(self, like: Vector) -> ConjugateMemory:
         zero, count = jnp.zeros((), vectors.scalar_dtype(like)), jnp.int32(0)
         rescale = self.rescale and vectors.size(like) <= _MOST_RESCALED
         scaling = _unscaled(like) if rescale else None
+        if self.kronecker is not None:
+            scaling = self.kronecker.init(like)
         return ConjugateMemory(zero, zero, zero, count, count, scaling)
 
     def propose(self, memory: ConjugateMemory, move: Move, site: Site) -> Proposal:
         restart, scaling = site.restart, memory.rescaling
         preconditioned = site.has_preconditioner
         if scaling is not None and preconditioned is not True:
-            scaling, refreshed = _learn_scales(scaling, move, site.forgets | preconditioned)
-            site = site._replace(
-                preconditioner=functools.partial(_rescaled, site.precondition, scaling.weights)
-            )
+            forgets, given = site.forgets | preconditioned, site.precondition
+            if self.kronecker is None:
+                scaling, refreshed = _learn_scales(scaling, move, forgets)
+                learned: LinearMap = functools.partial(vectors.times, scaling.weights)
+            else:
+                part, pair = self.kronecker, move.normalised(move.sy > 0)
+                scaling = part.learn(scaling, *pair, forgets, site.on_bounds is not None)
+                learned, refreshed = part.map(scaling), part.is_fresh(scaling)
             restart |= refreshed
+            # One of the two is the identity.
+            site = site._replace(preconditioner=lambda vector: learned(given(vector)))
 
         # How far the change in f is from a parabola's, beyond what rounding explains.
         parabola = 0.5 * move.step * (move.slope_before + move.slope_after)
@@ -108,7 +123,7 @@ def _unscaled(like: Vector) -> Rescaling:
 
 def _learn_scales(scaling: Rescaling, move: Move, restart: Array) -> tuple[Rescaling, Array]:
     """The rescaling after this move, and whether its diagonal changed."""
-    squares = diagonal.update(scaling.squares, *move.normalised(move.sy > 0), restart)
+    squares = Scaling().learn(scaling.squares, *move.normalised(move.sy > 0), restart, False)
     period = _CYCLES_PER_REFRESH * max(vectors.size(move.direction), 4)
     due = ~restart & (squares.age % period == 0)
     weights = diagonal.weights(squares)
@@ -117,11 +132,6 @@ def _learn_scales(scaling: Rescaling, move: Move, restart: Array) -> tuple[Resca
     weights = vectors.scale(vectors.max_norm(inverses), weights)
     kept = vectors.select(restart, _unscaled(move.direction).weights, scaling.weights)
     return Rescaling(vectors.select(due, weights, kept), squares), due
-
-
-def _rescaled(precondition: LinearMap, weights: Vector, vector: Vector) -> Vector:
-    """One of the two is the identity."""
-    return vectors.times(weights, precondition(vector))
 
 
 def _products(

@@ -8,16 +8,17 @@ and the oldest takes away a row, so nothing is ever solved, and pairs can lie in
 import dataclasses
 import functools
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._arrays import control, vectors
+from jaxcg._arrays.layout import Layout
 from jaxcg._arrays.vectors import LinearMap, Vector, matmul
-from jaxcg._methods.directions import diagonal
 from jaxcg._methods.directions.base import Direction, Move, Proposal, Site
+from jaxcg._methods.directions.scaling import Scaling
 
 _Pair = tuple[Vector, Vector]
 
@@ -33,7 +34,7 @@ class LBFGSMemory(NamedTuple):
     projection: Array  # Sᵀg at the last point
     scaling: Array  # γ; zero until a pair is known
     slot: Array  # where the next pair goes
-    squares: diagonal.Squares | None
+    squares: Any  # what the scaling has learned, or None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,13 +44,22 @@ class LBFGS(Direction):
     pairs: int
     rescale: bool = False
     probes: bool = False
+    kronecker: Scaling | None = None
+
+    def fitted(self, layout: Layout, like: Vector, work: float) -> Direction:
+        kronecker = self.kronecker and self.kronecker.fitted(layout, like, work)
+        return dataclasses.replace(self, kronecker=kronecker)
 
     def init(self, like: Vector) -> LBFGSMemory:
         zero = jnp.zeros((), vectors.scalar_dtype(like))
         ring = tuple(jax.lax.broadcast(block, (self.pairs,)) for block in vectors.zeros_like(like))
         row = jnp.zeros(self.pairs, zero.dtype)
-        squares = diagonal.init(like) if self.rescale else None
+        squares = self._scaling.init(like) if self.rescale else None
         return LBFGSMemory(ring, ring, jnp.diag(row), row, zero, jnp.int32(0), squares)
+
+    @property
+    def _scaling(self) -> Scaling:
+        return self.kronecker or Scaling()
 
     def wants_probe(self, site: Site) -> bool:
         return self.probes
@@ -61,7 +71,7 @@ class LBFGS(Direction):
         slot = jnp.where(site.forgets, 0, memory.slot)
         steps, changes = _store((memory.steps, memory.changes), slot, usable, (step, change))
 
-        initial, squares = _initial_matrix(memory.squares, step, change, site)
+        initial, squares = _initial_matrix(self._scaling, memory.squares, step, change, site)
         scaling = move.sy / vectors.dot(y, initial(y))
         last_scaling = jnp.where(site.forgets, 0, memory.scaling)
         scaling = jnp.where(usable & _is_positive(scaling), scaling, last_scaling)
@@ -90,19 +100,16 @@ def _is_positive(number: Array) -> Array:
 
 
 def _initial_matrix(
-    squares: diagonal.Squares | None, step: Vector, change: Vector, site: Site
-) -> tuple[LinearMap, diagonal.Squares | None]:
-    """The preconditioner while there is one, and else the learned diagonal."""
+    scaling: Scaling, squares: Any, step: Vector, change: Vector, site: Site
+) -> tuple[LinearMap, Any]:
+    """The preconditioner while there is one, and else the learned scaling."""
     preconditioned = site.has_preconditioner
     if squares is None or preconditioned is True:
         return site.precondition, squares
-    if site.on_bounds is not None:
-        step, change = diagonal.filled(step, change)
-    squares = diagonal.update(squares, step, change, site.forgets | preconditioned)
-    learned = diagonal.weights(squares)
-    return lambda vector: vectors.entrywise(
-        jnp.multiply, learned, site.precondition(vector)
-    ), squares
+    restart, bounded = site.forgets | preconditioned, site.on_bounds is not None
+    squares = scaling.learn(squares, step, change, restart, bounded)
+    learned = scaling.map(squares)
+    return lambda vector: learned(site.precondition(vector)), squares
 
 
 def _store(rings: _Pair, slot: Array, usable: Array, pair: _Pair) -> _Pair:
