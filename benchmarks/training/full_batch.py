@@ -70,8 +70,7 @@ def race(make, seeds, methods):
             ends = {i: np.argmax(p[:, 0] <= goal) for i, p in enumerate(paths) if p[-1, 0] <= goal}
             calls = [functools.partial(solve, solvers[i](maxiter=k + 1)) for i, k in ends.items()]
             calls.append(functools.partial(theirs, steps=steps))
-            # In turns, so that a slow spell of the machine falls on all alike.
-            seconds = np.min([[best_time(c, *inputs)[1] for c in calls] for _ in range(2)], axis=0)
+            seconds = [best_time(call, *inputs, budget=0.5)[1] for call in calls]
             for (row, end), ours in zip(ends.items(), seconds, strict=False):
                 table[seed, row, column] = ours / seconds[-1], paths[row][end, 1] / steps
     return table

@@ -26,21 +26,25 @@ def exact_root(sums, damping):
     return turns * ((values + damping) / (1 + damping)) ** -0.5 @ turns.T
 
 
-def plain_scaling(pairs, shapes, longest):
-    """The whole matrix, over the leaves laid end to end."""
+def plain_scaling(pairs, shapes, longest, grams):
+    """The whole matrix, over the leaves laid end to end. `grams` carries over to the next call."""
     weights, k = reference.pair_weights(pairs), len(pairs)
     squares = np.tensordot(weights, np.square(pairs), 1)
     squares /= squares.mean(1, keepdims=True)
     floor, matrix, start = (12 / (k + 6)) ** 4, np.zeros((squares.shape[1],) * 2), 0
-    for shape in shapes:
+    for leaf, shape in enumerate(shapes):
         span = slice(start, start := start + int(np.prod(shape)))
         own, sides = squares[:, span].reshape(2, *shape), [np.eye(d) for d in shape]
+        last_diagonal, last_sides = grams.get(leaf, (np.ones(shape), list(sides)))
+        part = pairs[-1][1][span].reshape(shape) * last_diagonal / last_diagonal.mean()
         for axis in (a for a, d in enumerate(shape) if len(shape) == 2 and d <= longest):
             own = np.broadcast_to(own.mean(axis + 1, keepdims=True), own.shape)
-            parts = [np.moveaxis(y[span].reshape(shape), axis, 0) for _, y in pairs]
-            sums = sum(w * part @ part.T for w, part in zip(weights, parts, strict=True))
-            sides[axis] = exact_root(sums, 2e-3 + (3 / k) ** 3)
+            scaled = np.moveaxis(part, axis, 0) @ last_sides[1 - axis]
+            grams.setdefault((leaf, axis), []).append(scaled @ scaled.T)
+            sums = np.tensordot(weights, grams[leaf, axis], 1)
+            sides[axis] = exact_root(sums, 2e-3 + (1.5 / k) ** 3)
         diagonal = (own[0] + floor) ** 0.25 / (own[1] + floor) ** 0.5
+        grams[leaf] = diagonal, sides
         matrix[span, span] = diagonal.reshape(-1, 1) * functools.reduce(np.kron, sides)
     return matrix
 
@@ -71,11 +75,12 @@ def test_the_scaling_is_the_kronecker_product_of_inverse_roots(copies, monkeypat
         part.init(packed(np.zeros(n))),
         [],
     )
+    grams = {}
     assert_array_equal(matrix(state), np.eye(n))
     for s in rng.normal(size=(20, n)):
         pairs.append((s, y := root.T @ root @ s))
         state = learn(state, s / np.sqrt(s @ y), y / np.sqrt(s @ y), False)
-        assert_allclose(matrix(state), plain_scaling(pairs, shapes, 4), rtol=1e-7, atol=1e-9)
+        assert_allclose(matrix(state), plain_scaling(pairs, shapes, 4, grams), rtol=1e-7, atol=1e-9)
     spoilt = learn(state, s, np.nan * y, False)
     for emptied in (spoilt, learn(spoilt, s, y, True)):
         assert_allclose(matrix(emptied), np.eye(n), atol=1e-9)

@@ -15,7 +15,7 @@ _LONGEST_SIDE = 512
 # Of the unknowns: the most entries that all sides' sums and roots may have together.
 _MOST_MEMORY = 10
 # Multiplications for a side d: so many d for each entry in an iteration, and so many d³ for a root.
-_PRODUCTS, _ROOT_PRODUCTS, _ITERATIONS_PER_ROOT = 3, 20, 8
+_PRODUCTS, _ROOT_PRODUCTS, _ITERATIONS_PER_ROOT = 4, 20, 8
 # Those that a gradient has time for, for each operation in a value.
 _PRODUCTS_PER_WORK = 24
 

@@ -1,8 +1,9 @@
 """An inverse Hessian, up to a factor, learned from the pairs (s, y) at no evaluation.
 
 A network's Hessian is nearly a Kronecker product in each weight matrix. So, with Y a matrix's part
-of y, each short side keeps the sum of YYᵀ or YᵀY, and scales by its inverse root. All else is the
-learned diagonal, pooled along those sides. With no such side, that is the whole scaling.
+of y, each short side keeps the sum of YYᵀ or YᵀY, once the other side has scaled Y, and scales by
+its inverse root. All else is the learned diagonal, pooled along those sides. With no such side,
+that is the whole scaling.
 """
 
 import dataclasses
@@ -22,10 +23,10 @@ from jaxcg._methods.directions.matrices import Matrices
 
 # Roots are taken again when the number of pairs, with a head start, has grown by a share. Fresh
 # ones save iterations, so the share goes by the root of their cost beside a gradient's.
-_HEAD_START, _SHARE_AT_EQUAL_COST, _LEAST_SHARE, _MOST_SHARE = 16, 0.12, 0.04, 0.3
-_LEAST_IF_RESTARTING = 0.2  # as CG must
+_HEAD_START, _SHARE_AT_EQUAL_COST, _LEAST_SHARE, _MOST_SHARE = 4, 0.12, 0.04, 0.3
+_HEAD_START_IF_HELD, _LEAST_IF_HELD = 16, 0.2  # since CG must restart each time
 # Of the mean eigenvalue: the damping, and more of it until there have been so many pairs.
-_DAMPING, _TRUSTED_AGE = 2e-3, 3
+_DAMPING, _TRUSTED_AGE = 2e-3, 1.5
 # Every eigenvalue of a root is then at least this share of its true value.
 _ROOT_ACCURACY = 0.7
 
@@ -53,14 +54,21 @@ class Scaling:
         """For parameters with these leaves, and a value that takes so many operations."""
         matrices = self.matrices if self.matrices.stacks else Matrices.of(layout, like)
         share = _SHARE_AT_EQUAL_COST * math.sqrt(matrices.root_work / max(work, 1))
-        least = _LEAST_IF_RESTARTING if self.held else _LEAST_SHARE
+        least = _LEAST_IF_HELD if self.held else _LEAST_SHARE
         return Scaling(matrices, self.held, min(max(share, least), _MOST_SHARE))
 
     def init(self, like: Vector) -> Any:
         if not (self.matrices.stacks or self.held):
             return diagonal.init(like)
         parts = self.matrices.split(vectors.zeros_like(like))
-        squares, sums = diagonal.init(self._pooled(parts)), self._grams(parts)
+        squares = diagonal.init(self._pooled(parts))
+        sums = tuple(
+            tuple(
+                jnp.zeros((len(p), p.shape[a], p.shape[a]), p.dtype)
+                for a in self.matrices.dense_axes(s)
+            )
+            for s, p in zip(self.matrices.stacks, parts, strict=False)
+        )
         ones = vectors.entrywise(lambda zero: zero + 1, squares.steps)
         return Factored(squares, sums, ones, jax.tree.map(lambda a: a + _identity(a), sums))
 
@@ -71,7 +79,7 @@ class Scaling:
             return diagonal.update(state, map(diagonal.squared, pair), restart)
         parts = list(map(self.matrices.split, pair))
         squares = (self._pooled(diagonal.squared(part)) for part in parts)
-        grams = self._grams(self.matrices.split(change) if bounded else parts[1])
+        grams = self._grams(state, self.matrices.split(change) if bounded else parts[1])
         state = state._replace(
             squares=diagonal.update(state.squares, squares, restart),
             sums=diagonal.accumulated(state.sums, grams, state.squares.age, restart),
@@ -94,10 +102,8 @@ class Scaling:
         def apply(vector: Vector) -> Vector:
             parts = list(vectors.times(state.weights, self.matrices.split(vector)))
             for index, stack in enumerate(self.matrices.stacks):
-                axes = self.matrices.dense_axes(stack)
-                for axis, root in zip(axes, state.roots[index], strict=True):
-                    factors = (root, parts[index]) if axis == 1 else (parts[index], root)
-                    parts[index] = matmul(*factors)
+                roots = zip(self.matrices.dense_axes(stack), state.roots[index], strict=True)
+                parts[index] = _scaled(parts[index], dict(roots))
             return self.matrices.join(tuple(parts), vector)
 
         return apply
@@ -105,7 +111,8 @@ class Scaling:
     def is_fresh(self, state: Factored) -> Array:
         """Whether the last pair brought new weights and roots."""
         ages = state.squares.age - jnp.arange(2, dtype=state.squares.age.dtype)
-        now, before = jnp.floor(jnp.log1p(ages / _HEAD_START) / math.log1p(self.share))
+        head_start = _HEAD_START_IF_HELD if self.held else _HEAD_START
+        now, before = jnp.floor(jnp.log1p(ages / head_start) / math.log1p(self.share))
         return now > before
 
     def _pooled(self, parts: Vector) -> Vector:
@@ -113,14 +120,26 @@ class Scaling:
         pooled = [jnp.mean(part, self.matrices.dense_axes(s), keepdims=True) for s, part in pairs]
         return (*pooled, *parts[len(pooled) :])
 
-    def _grams(self, parts: Vector) -> _Sides:
-        return tuple(
-            tuple(
-                matmul(part, part.mT) if axis == 1 else matmul(part.mT, part)
-                for axis in self.matrices.dense_axes(stack)
-            )
-            for stack, part in zip(self.matrices.stacks, parts, strict=False)
-        )
+    def _grams(self, state: Factored, parts: Vector) -> _Sides:
+        """For each dense side, of the matrix as its other side has scaled it."""
+        found = []
+        for stack, part, weights, roots in zip(
+            self.matrices.stacks, parts, state.weights, state.roots, strict=False
+        ):
+            axes = self.matrices.dense_axes(stack)
+            part *= weights / jnp.mean(weights, (1, 2), keepdims=True)
+            sides = dict(zip(axes, roots, strict=True))
+            scaled = [_scaled(part, {a: sides[a] for a in axes if a != axis}) for axis in axes]
+            pairs = zip(axes, scaled, strict=True)
+            found.append(tuple(matmul(m, m.mT) if a == 1 else matmul(m.mT, m) for a, m in pairs))
+        return tuple(found)
+
+
+def _scaled(stack: Array, roots: dict[int, Array]) -> Array:
+    """By the root of each of these axes."""
+    for axis, root in roots.items():
+        stack = matmul(root, stack) if axis == 1 else matmul(stack, root)
+    return stack
 
 
 def longest_side(state: Any) -> int:
