@@ -19,7 +19,7 @@ from jaxcg._confirm.descent import Descent
 # The dense model takes a probe for each unknown.
 MOST_DENSE = 200
 # Confirmations in a row that may gain nothing.
-_MOST_FRUITLESS = 2
+MOST_FRUITLESS = 2
 # The fall still to be had must shrink to this share to count as a gain.
 _CLEAR_SHRINK = 0.1
 # Looks along the loosest direction, each a multiple of the one before: out, far in, in, both short.
@@ -128,7 +128,7 @@ def answer(at: Candidate, inquiry: Inquiry, record: Record) -> Answer:
         (~is_done(inquiry), Kind.GO_ON),
         (inquiry.running_off & spent, Kind.RUNNING_OFF),
         (minimum, Kind.MINIMUM),
-        (fruitless >= _MOST_FRUITLESS, Kind.CANNOT_TELL),
+        (fruitless >= MOST_FRUITLESS, Kind.CANNOT_TELL),
         otherwise=Kind.GO_ON,
     )
     step = select(escape, inquiry.lowest_move, found.step)

@@ -14,7 +14,7 @@ from jaxcg._arrays.scalar_packing import together
 from jaxcg._arrays.vectors import Vector, entrywise, select
 from jaxcg._confirm import confirmation
 from jaxcg._confirm.candidate import BEFORE_NEWTON, Candidate, Findings, Sample, step_rtol
-from jaxcg._confirm.confirmation import MOST_DENSE, Inquiry, Kind, Record
+from jaxcg._confirm.confirmation import MOST_DENSE, MOST_FRUITLESS, Inquiry, Kind, Record
 from jaxcg._loop import progress, scales
 from jaxcg._loop.context import Loop, current_line, precision
 from jaxcg._loop.limits import MOST_ITERATIONS
@@ -109,15 +109,17 @@ def conclude(loop: Loop, state: State, inquiry: Inquiry) -> State:
         escape &= ~faint
     gradient, minimum = at.free(at.gradient), kind == int(Kind.MINIMUM)
     lacking, unknown = limits.lacks_evaluations(state, 2), kind == int(Kind.CANNOT_TELL)
-    overdue = limits.is_overdue(state) & (kind == int(Kind.GO_ON))
+    # Unknowns that run off may yet meet a tolerance, as long as they get anywhere.
+    hopeless = (limits.gtol is None) | (fruitless >= MOST_FRUITLESS)
     ending = first_true(
         (minimum & limits.accepts_a_minimum(vectors.max_norm(gradient) * cursor.unscale), 0),
         (minimum & ((fruitless > 0) | state.progress.last_chance), Status.PRECISION_LIMIT),
-        ((kind == int(Kind.RUNNING_OFF)) & (limits.gtol is None), Status.RUNNING_OFF),
+        ((kind == int(Kind.RUNNING_OFF)) & hopeless, Status.RUNNING_OFF),
         (lacking, Status.MAX_EVALUATIONS),
-        (limits.lacks_iterations(state) | overdue, Status.MAX_ITERATIONS),
+        (limits.lacks_iterations(state), Status.MAX_ITERATIONS),
         (unknown & state.progress.disputed & (at.size > 0), Status.LINE_SEARCH_FAILED),
         (unknown, Status.PRECISION_LIMIT),
+        (limits.is_overdue(state), Status.MAX_ITERATIONS),
         otherwise=Status.RUNNING,
     )
     going_on = ending == int(Status.RUNNING)

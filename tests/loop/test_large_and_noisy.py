@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import jaxcg
 from benchmarks.fits.noisy_tuning import drug_level
 from jaxcg import Status
+from jaxcg._confirm import confirmation
 from tests.common import START, compilations, rosenbrock
 
 BOTH = pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -216,3 +217,18 @@ def test_maxiter_also_bounds_the_work_of_confirmations():
     state = solver.init(np.append([1.0, 1.0], np.ones(199)))
     fresh, worn = (solver.step(state._replace(nfev=np.int32(made))) for made in (1, 20_045))
     assert (fresh.status, worn.status) == (Status.RUNNING, Status.MAX_ITERATIONS)
+
+
+@pytest.mark.parametrize("kind", list(confirmation.Kind), ids=lambda kind: kind.name)
+def test_no_answer_of_a_confirmation_lets_a_stuck_solve_go_on_for_ever(kind, monkeypatch):
+    def stuck(*inputs):
+        found = answer(*inputs)
+        return found._replace(kind=jnp.int32(kind), gap=0 * found.gap)
+
+    answer = confirmation.answer
+    monkeypatch.setattr(confirmation, "answer", stuck)
+    # The gradient points uphill, so no step is ever taken. Each kind gets a program of its own.
+    result = jaxcg.minimize(
+        jnp.sum, jnp.ones(2 + kind), jac=jnp.negative, gtol=1e-9, maxiter=9, maxfev=10**5
+    )
+    assert not result.success and result.nfev < (21_000 if kind == kind.GO_ON else 1000)
