@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcg
 from jaxcg._arrays.layout import Layout
 from jaxcg._methods import auto
-from jaxcg._methods.directions import scaling
+from jaxcg._methods.directions import sides
 from jaxcg._methods.directions.matrices import Matrices
 from jaxcg._methods.directions.scaling import Scaling
 from tests.common import flat
@@ -51,7 +51,7 @@ def plain_scaling(pairs, shapes, longest, grams):
 
 @pytest.mark.parametrize("copies", [1, 4], ids=["apart", "joined"])
 def test_the_scaling_is_the_kronecker_product_of_inverse_roots(copies, monkeypatch):
-    monkeypatch.setattr(scaling, "_ROOT_ACCURACY", 1 - 1e-12)
+    monkeypatch.setattr(sides, "_ROOT_ACCURACY", 1 - 1e-12)
     shapes, rng = [(3,), (4, 3), (9, 2), (4, 3), (5,)] * copies, np.random.default_rng(0)
     tree = [jnp.zeros(shape) for shape in shapes]
     layout, n = Layout.of(tree), flat(tree).size
@@ -88,7 +88,7 @@ def test_the_scaling_is_the_kronecker_product_of_inverse_roots(copies, monkeypat
 
 
 def test_roots_in_float32_are_near_the_true_ones_and_positive_definite():
-    rng, root = np.random.default_rng(0), jax.jit(scaling.inverse_root)
+    rng, root = np.random.default_rng(0), jax.jit(sides.inverse_root)
     for rank in (1, 5, 60, 300):
         factor = rng.normal(size=(150, rank)) * rng.lognormal(0, 2, rank) * 10 ** rng.uniform(-9, 9)
         found = root(np.float32(factor @ factor.T)[None], np.float32(2e-3))[0]

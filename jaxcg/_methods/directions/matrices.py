@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jaxcg._arrays import vectors
 from jaxcg._arrays.layout import Layout
 from jaxcg._arrays.vectors import Vector
 
-_LONGEST_SIDE = 512
+LONGEST_SIDE = 512
 # Of the unknowns: the most entries that all sides' sums and roots may have together.
 _MOST_MEMORY = 10
 # Multiplications for a side d: so many d for each entry in an iteration, and so many d³ for a root.
@@ -42,7 +43,7 @@ class Matrices:
 
     @classmethod
     def of(
-        cls, layout: Layout, like: Vector, work: float = math.inf, longest: int = _LONGEST_SIDE
+        cls, layout: Layout, like: Vector, work: float = math.inf, longest: int = LONGEST_SIDE
     ) -> "Matrices":
         """With as many sides dense, shortest first, as memory and a gradient's `work` allow."""
         found: dict[tuple[tuple[int, int], int], list[Piece]] = {}
@@ -50,25 +51,14 @@ class Matrices:
             shapes = [layout.shapes[index] for index in group]
             ends = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
             for shape, span in zip(shapes, ends, strict=True):
-                sides = _squarest(shape)
+                sides = squarest(shape)
                 if min(sides) > 1 and not (jnp.iscomplexobj(array) or vectors.is_split(array)):
                     key = sides, vectors.scalar_dtype([array]).itemsize
                     found.setdefault(key, []).append(Piece(block, *span))
         stacks = [Stack(shape, tuple(pieces)) for (shape, _), pieces in found.items()]
 
-        def fits(limit: int) -> bool:
-            dense = [(d, math.prod(s.shape)) for s in stacks for d in s.shape * len(s.pieces)]
-            dense = [(d, entries) for d, entries in dense if d <= limit]
-            cost = sum(_PRODUCTS * d * entries for d, entries in dense)
-            cost += sum(_ROOT_PRODUCTS * d**3 // _ITERATIONS_PER_ROOT for d, _ in dense)
-            memory = sum(2 * d * d for d, _ in dense)
-            return (
-                limit <= longest
-                and cost <= _PRODUCTS_PER_WORK * work
-                and memory <= _MOST_MEMORY * vectors.size(like)
-            )
-
-        limit = max(filter(fits, {d for stack in stacks for d in stack.shape}), default=0)
+        matrices = [stack.shape for stack in stacks for _ in stack.pieces]
+        limit = longest_dense(matrices, work, _MOST_MEMORY * vectors.size(like), longest)
         return cls(tuple(stack for stack in stacks if min(stack.shape) <= limit), limit)
 
     @property
@@ -126,7 +116,21 @@ class Matrices:
         return found
 
 
-def _squarest(shape: tuple[int, ...]) -> tuple[int, int]:
+def longest_dense(
+    shapes: Sequence[tuple[int, int]], work: float, memory: float, longest: int = LONGEST_SIDE
+) -> int:
+    """The longest side that can be dense, along with all shorter ones, for so much of each."""
+
+    def fits(limit: int) -> bool:
+        dense = [(d, math.prod(shape)) for shape in shapes for d in shape if d <= limit]
+        cost = sum(_PRODUCTS * d * entries for d, entries in dense)
+        cost += sum(_ROOT_PRODUCTS * d**3 // _ITERATIONS_PER_ROOT for d, _ in dense)
+        return cost <= _PRODUCTS_PER_WORK * work and sum(2 * d * d for d, _ in dense) <= memory
+
+    return max(filter(fits, {d for shape in shapes for d in shape if d <= longest}), default=0)
+
+
+def squarest(shape: tuple[int, ...]) -> tuple[int, int]:
     """Of the ways to cut the axes in two. This suits the kernels of flax and of Equinox alike."""
     cuts = ((math.prod(shape[:axis]), math.prod(shape[axis:])) for axis in range(len(shape) + 1))
     return min(cuts, key=max)

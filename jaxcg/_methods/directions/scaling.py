@@ -8,7 +8,6 @@ that is the whole scaling.
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,18 +16,14 @@ from jax import Array
 
 from jaxcg._arrays import control, vectors
 from jaxcg._arrays.layout import Layout
-from jaxcg._arrays.vectors import LinearMap, Vector, matmul
-from jaxcg._methods.directions import diagonal
+from jaxcg._arrays.vectors import LinearMap, Vector
+from jaxcg._methods.directions import diagonal, sides
 from jaxcg._methods.directions.matrices import Matrices
 
 # Roots are taken again when the number of pairs, with a head start, has grown by a share. Fresh
 # ones save iterations, so the share goes by the root of their cost beside a gradient's.
 _HEAD_START, _SHARE_AT_EQUAL_COST, _LEAST_SHARE, _MOST_SHARE = 4, 0.12, 0.04, 0.3
 _HEAD_START_IF_HELD, _LEAST_IF_HELD = 16, 0.2  # since CG must restart each time
-# Of the mean eigenvalue: the damping, and more of it until there have been so many pairs.
-_DAMPING, _TRUSTED_AGE = 2e-3, 1.5
-# Every eigenvalue of a root is then at least this share of its true value.
-_ROOT_ACCURACY = 0.7
 
 _Sides = tuple[tuple[Array, ...], ...]  # for each stack, one array for each dense side
 
@@ -70,7 +65,9 @@ class Scaling:
             for s, p in zip(self.matrices.stacks, parts, strict=False)
         )
         ones = vectors.entrywise(lambda zero: zero + 1, squares.steps)
-        return Factored(squares, sums, ones, jax.tree.map(lambda a: a + _identity(a), sums))
+        return Factored(
+            squares, sums, ones, jax.tree.map(lambda a: a + sides.identity_like(a), sums)
+        )
 
     def learn(self, state: Any, step: Vector, change: Vector, restart: Array, bounded: bool) -> Any:
         """From a pair scaled to sᵀy = 1. A restart forgets everything, NaN included."""
@@ -86,9 +83,9 @@ class Scaling:
         )
 
         def refresh() -> tuple[Vector, _Sides]:
-            damping = _DAMPING + (_TRUSTED_AGE / jnp.maximum(state.squares.age, 1)) ** 3
             weights = diagonal.weights(state.squares, [part.size for part in parts[0]])
-            return weights, _by_size(lambda sums: inverse_root(sums, damping, due), state.sums)
+            sums = sides.stacked(state.sums)
+            return weights, sides.inverse_roots(sums, state.squares.age, due, state.roots)
 
         due = restart | self.is_fresh(state)
         weights, roots = control.cond(due, refresh, lambda: (state.weights, state.roots))
@@ -103,7 +100,7 @@ class Scaling:
             parts = list(vectors.times(state.weights, self.matrices.split(vector)))
             for index, stack in enumerate(self.matrices.stacks):
                 roots = zip(self.matrices.dense_axes(stack), state.roots[index], strict=True)
-                parts[index] = _scaled(parts[index], dict(roots))
+                parts[index] = sides.scaled(parts[index], dict(roots))
             return self.matrices.join(tuple(parts), vector)
 
         return apply
@@ -128,64 +125,11 @@ class Scaling:
         ):
             axes = self.matrices.dense_axes(stack)
             part *= weights / jnp.mean(weights, (1, 2), keepdims=True)
-            sides = dict(zip(axes, roots, strict=True))
-            scaled = [_scaled(part, {a: sides[a] for a in axes if a != axis}) for axis in axes]
-            pairs = zip(axes, scaled, strict=True)
-            found.append(tuple(matmul(m, m.mT) if a == 1 else matmul(m.mT, m) for a, m in pairs))
+            found.append(sides.grams(part, dict(zip(axes, roots, strict=True))))
         return tuple(found)
-
-
-def _scaled(stack: Array, roots: dict[int, Array]) -> Array:
-    """By the root of each of these axes."""
-    for axis, root in roots.items():
-        stack = matmul(root, stack) if axis == 1 else matmul(stack, root)
-    return stack
 
 
 def longest_side(state: Any) -> int:
     """Of those that are dense."""
     roots = jax.tree.leaves(state.roots) if isinstance(state, Factored) else []
     return max((root.shape[-1] for root in roots), default=0)
-
-
-def inverse_root(sums: Array, damping: Array, wanted: Array | bool = True) -> Array:
-    """((A/mean eigenvalue + damping)/(1 + damping))^(-½) for each A, or else the identity.
-
-    By Newton-Schulz steps, each stretched to suit the least eigenvalue that there can be. Under
-    `vmap` both branches of a `cond` run, so the steps are left out unless `wanted`.
-    """
-    identity, damping = _identity(sums), damping.astype(sums.dtype)
-    matrix = sums / jnp.mean(jnp.diagonal(sums, 0, 1, 2), 1)[:, None, None]
-    matrix = jnp.where(jnp.isfinite(matrix).all((1, 2), keepdims=True), matrix, identity)
-    matrix = (matrix + damping * identity) / (1 + damping)
-    largest = jnp.linalg.norm(matrix, axis=(1, 2), keepdims=True)
-
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        root, whitened, least = carry
-        stretch = 3 / (1 + least + least**2)
-        factor = jnp.sqrt(stretch) / 2 * (3 * identity - stretch * whitened)
-        least *= jnp.sqrt(stretch) / 2 * (3 - stretch * least**2)
-        return matmul(root, factor), matmul(factor, matmul(whitened, factor)), least
-
-    least = jnp.sqrt(damping / (1 + damping) / largest)
-    first: tuple[Array, ...] = identity * jax.lax.rsqrt(largest), matrix / largest, least
-    root = control.while_loop(lambda c: wanted & (jnp.min(c[2]) < _ROOT_ACCURACY), improve, first)[
-        0
-    ]
-    return (root + root.mT) / 2
-
-
-def _identity(like: Array) -> Array:
-    return jnp.eye(like.shape[-1], dtype=like.dtype)[None]
-
-
-def _by_size(function: Callable[[Array], Array], sides: _Sides) -> _Sides:
-    """Of each side, in one call for all of a size."""
-    leaves, structure = jax.tree.flatten(sides)
-    for kind in dict.fromkeys((leaf.shape[-1], leaf.dtype) for leaf in leaves):
-        chosen = [i for i, leaf in enumerate(leaves) if (leaf.shape[-1], leaf.dtype) == kind]
-        results = function(jnp.concatenate([leaves[index] for index in chosen]))
-        split = jax.lax.split(results, [len(leaves[index]) for index in chosen])
-        for index, result in zip(chosen, split, strict=True):
-            leaves[index] = result
-    return jax.tree.unflatten(structure, leaves)
