@@ -36,7 +36,7 @@ def check_whole(params: Any, grad: Any) -> None:
     if has_gaps(params) and grad is not None and not has_gaps(grad):
         raise ValueError(
             "`params` has masked leaves, as under optax.masked or optax.partition, but `value_fn` "
-            "needs them all. Use optax.chain(optax.freeze(mask), jaxcg.as_optax()) instead."
+            "needs them all. Put optax.freeze(mask) before this optimiser in a chain instead."
         )
 
 

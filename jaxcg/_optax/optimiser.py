@@ -8,8 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-from chex import ArrayTree
-from jax import Array
 
 from jaxcg._arrays import control, vectors
 from jaxcg._arrays.layout import Layout
@@ -20,10 +18,8 @@ from jaxcg._methods.directions.conjugate import ConjugateGradient
 from jaxcg._methods.directions.either import Either
 from jaxcg._methods.directions.lbfgs import LBFGS
 from jaxcg._methods.factories import Method
-from jaxcg._objective.narrowing import owned
 from jaxcg._objective.outputs import Evaluation
-from jaxcg._objective.tracing import Functions, trace
-from jaxcg._optax import chains
+from jaxcg._optax import chains, losses
 from jaxcg._optax import minibatch as _minibatch
 from jaxcg._optax.fingerprint import UNKNOWN, fingerprint
 from jaxcg._optax.step import OptaxState, Options, Terms, stored, take_step
@@ -36,9 +32,9 @@ _USAGE = (
     "    updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)\n"
     "or, with flax.nnx,\n"
     "    optimizer.update(model, grad, value=value, grad=grad, value_fn=loss_of_state)\n"
-    "Where `value_fn` cannot be passed, as in TrainState.apply_gradients, use jaxcg.scale_by_cg."
+    "Where `value_fn` cannot be passed, as in TrainState.apply_gradients, use "
+    "jaxcg.minibatch(learning_rate=...)."
 )
-_NAMES = "value_fn", "params", "extra"
 
 
 def _takes_rms(method: Method) -> bool:
@@ -100,7 +96,7 @@ def as_optax(
         if chains.is_placeholder(params):
             return OptaxState(*[0] * len(OptaxState._fields))._replace(grad=params)  # type: ignore[arg-type]
         check_unambiguous(bounds, params)
-        params = _trainable(params)
+        params = losses.trainable(params)
         if not jax.tree.leaves(params):
             raise ValueError("`params` holds no floating-point array; pass the model's weights.")
         x = Layout.of(params).pack(params)
@@ -133,62 +129,26 @@ def as_optax(
             raise TypeError(f"`{name}` is missing. {_USAGE}")
         chains.check_whole(params, grad)
         untouched, grad = chains.are_same(updates, grad), updates if grad is None else grad
-        # A leaf with no gradient, such as a dropout rate, is no parameter.
-        x = _trainable(_merge(lambda g, p: None if g is None else p, grad, params))
+        x = losses.moving(params, grad)
         if len(jax.tree.leaves(x)) != len(jax.tree.leaves(state.grad)):
             raise ValueError(
                 "`grad` and the `params` given to `init` have different leaves. Initialise with "
                 "just those that get a gradient, such as eqx.filter(model, eqx.is_inexact_array)."
             )
-        fixed = _merge(lambda moving, leaf: leaf if moving is None else None, x, params)
-        args = value_fn, fixed, chains.taken_by(value_fn, extra)
-        program, operands = trace(Functions(_loss, None, False, own), x, args, _NAMES)
-        ascent, sides = _trainable(grad), sides_of(bounds, x)
+        program, operands = losses.traced(value_fn, x, params, extra, own)
+        ascent, sides = losses.trainable(grad), sides_of(bounds, x)
         if not untouched:
-            incoming = _merge(lambda moving, u: None if moving is None else u, x, updates)
+            incoming = losses.merge(lambda moving, u: None if moving is None else u, x, updates)
             sides = chains.with_frozen(sides, x, incoming, ascent)
-        terms, given = Terms(gtol, batch_fraction, sides), (_without_aux(value), ascent)
+        terms, given = Terms(gtol, batch_fraction, sides), (losses.without_aux(value), ascent)
         step = program.jit(
             _unchecked_step, dataclasses.replace(options, method=as_of_now(options.method))
         )
         change, state = step(operands, terms, fingerprint(program, operands), state, x, *given)
-        # Integer leaves get zeros, since optax.apply_updates cannot add None to them.
-        zeros = _merge(lambda g, p: None if g is None or _is_trainable(p) else 0 * p, grad, params)
-        return _fill(change, zeros), state
+        return losses.completed(change, params, grad), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _unchecked_step(*inputs: Any) -> Any:
     return control.unchecked(lambda: take_step(*inputs))
-
-
-def _is_trainable(leaf: Any) -> bool:
-    floating = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
-    return floating or isinstance(leaf, float)
-
-
-def _trainable(params: Any) -> ArrayTree:
-    """The floating leaves. Others, such as an Equinox module's functions, become None."""
-
-    def keep(leaf: Any) -> Array | None:
-        return jnp.asarray(owned(leaf), jnp.result_type(leaf)) if _is_trainable(leaf) else None
-
-    return jax.tree.map(keep, params)
-
-
-def _loss(x: ArrayTree, value_fn: Callable[..., Any], fixed: Any, extra: dict[str, Any]) -> Any:
-    return _without_aux(value_fn(_fill(x, fixed), **extra))
-
-
-def _merge(function: Callable[[Any, Any], Any], holed: Any, other: Any) -> Any:
-    """`jax.tree.map` that also visits the places where the first tree has None."""
-    return jax.tree.map(function, holed, other, is_leaf=lambda leaf: leaf is None)
-
-
-def _fill(holed: Any, other: Any) -> Any:
-    return _merge(lambda leaf, filler: filler if leaf is None else leaf, holed, other)
-
-
-def _without_aux(output: Any) -> Any:
-    return output[0] if isinstance(output, tuple | list) else output
