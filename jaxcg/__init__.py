@@ -29,6 +29,7 @@ from jaxcg._multistart.multistart import multistart
 from jaxcg._multistart.starts import starts_in_box
 from jaxcg._optax.optimiser import as_optax
 from jaxcg._optax.scale_by_cg import scale_by_cg
+from jaxcg._optax.stochastic.optimiser import minibatch
 from jaxcg._saved.restore import restore
 from jaxcg._scipy.method import as_scipy
 from jaxcg._solve.bounds import Box
@@ -60,6 +61,7 @@ __all__ = [
     "dai_liao",
     "improved_wolfe",
     "lbfgs",
+    "minibatch",
     "minimize",
     "modified_fr",
     "modified_prp",

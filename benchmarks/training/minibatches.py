@@ -1,98 +1,167 @@
-"""`as_optax` on minibatches of digits, beside `optax.lbfgs` and Adam."""
+"""`jaxcg.minibatch` beside Adam and other rivals, with no setting changed between models."""
 
 import functools
-import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from sklearn.datasets import load_digits
-from sklearn.model_selection import train_test_split
 
 import jaxcg
-from benchmarks.timing import best_time, print_table
-from benchmarks.training.parts import network
+from benchmarks.timing import best_time, compile_timed
+from benchmarks.training import conjugacy
 
-LEARNING_RATES = [1e-3, 3e-3, 1e-2, 3e-2, 1e-1]
+STEPS, BATCH_SIZES = (500, 3000), (8, 64, 1024)
+ADAM_RATES, MUON_RATES = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1), (3e-3, 1e-2, 3e-2)
+WARM_UP = 0.05
+MOST_STEPS = 8 * max(STEPS)
 
 
-def layers(seed, widths):
-    keys = jax.random.split(jax.random.key(seed), len(widths) - 1)
+def warm_cosine(steps, rate):
+    def schedule(count):
+        rising, falling = (count + 1) / (WARM_UP * steps), (1 + jnp.cos(jnp.pi * count / steps)) / 2
+        return rate * jnp.minimum(rising, falling)
+
+    return schedule
+
+
+def ours(steps, _=None):
+    return jaxcg.minibatch(steps)
+
+
+def adam(steps, rate):
+    return optax.adam(warm_cosine(steps, rate))
+
+
+def plain_adam(_, rate):
+    return optax.adam(rate)
+
+
+def muon(steps, rate):
+    return optax.contrib.muon(warm_cosine(steps, rate))
+
+
+def prodigy(steps, _):
+    return optax.contrib.prodigy(lambda count: 1 - count / steps)
+
+
+def with_rate(steps, rate):
+    return jaxcg.minibatch(steps, learning_rate=rate)
+
+
+def searching(*_):
+    return jaxcg.as_optax()
+
+
+def step(optimiser, loss, params, state, batch):
+    def value_fn(params):
+        return loss(params, batch)
+
+    value, grad = jax.value_and_grad(value_fn)(params)
+    updates, state = optax.with_extra_args_support(optimiser).update(
+        grad, state, params, value=value, grad=grad, value_fn=value_fn
+    )
+    return optax.apply_updates(params, updates), state
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _train(make, loss, params, data, rows, steps, setting):
+    optimiser = make(steps, setting)
+
+    def advance(index, carry):
+        return step(optimiser, loss, *carry, tuple(array[rows[index]] for array in data))
+
+    return jax.lax.fori_loop(0, steps, advance, (params, optimiser.init(params)))[0]
+
+
+class Task:
+    """A model with each seed's start, data and batches. An optimiser compiles once for all."""
+
+    def __init__(self, make_model, seeds, batch=None, most=MOST_STEPS):
+        rngs = [np.random.default_rng(seed) for seed in range(seeds)]
+        self.models = list(map(make_model, rngs))
+        self.loss, first = jax.jit(self.models[0].loss), self.models[0]
+        shape = most, batch or first.batch
+        self.inputs = [
+            jax.device_put((m.params, m.train, rng.integers(len(m.train[0]), size=shape)))
+            for m, rng in zip(self.models, rngs, strict=True)
+        ]
+
+    def train(self, make, steps, setting=0.0, seed=0):
+        return _train(make, self.loss, *self.inputs[seed], steps, setting)
+
+    def losses(self, params, seed):
+        """On the test set, and on as many rows of the training set."""
+        test, train = self.models[seed].test, self.models[seed].train
+        sets = test, tuple(array[: len(test[0])] for array in train)
+        return np.nan_to_num([self.loss(params, rows) for rows in sets], nan=np.inf)
+
+    def score(self, make, steps, setting=0.0):
+        """The geometric means of both losses over the seeds."""
+        seeds = range(len(self.models))
+        found = [self.losses(self.train(make, steps, setting, seed), seed) for seed in seeds]
+        return np.exp(np.mean(np.log(found), 0))
+
+    def step_time(self):
+        """Ours over Adam's, in a run of 500 steps."""
+        runs = [functools.partial(self.train, make, STEPS[0], 0.01) for make in (ours, adam)]
+        seconds = np.min([[best_time(run, budget=0.3)[1] for run in runs] for _ in range(3)], 0)
+        return seconds[0] / seconds[1]
+
+
+def against_adam(make_model, seeds):
+    """For each length of run, our test loss over the best Adam's; the same in training loss; and
+    in test loss, over Adam's at 1e-3 and over the best Adam's if it may take as long as we do."""
+    task, row = Task(make_model, seeds), []
+    slower = task.step_time()
+    for steps in STEPS:
+        own, adams = task.score(ours, steps), [task.score(adam, steps, r) for r in ADAM_RATES]
+        best, rate = np.min(adams, 0), ADAM_RATES[np.argmin(adams, 0)[0]]
+        longer = task.score(adam, min(round(slower * steps), MOST_STEPS), rate)[0]
+        plain = task.score(plain_adam, steps, 1e-3)[0]
+        row += [*(own / best), own[0] / plain, own[0] / min(longer, best[0])]
+    return row
+
+
+RIVALS = {
+    "Prodigy": (prodigy, [0.0]),
+    "Muon, best of three rates": (muon, MUON_RATES),
+    "`learning_rate=0.01`": (with_rate, [0.01]),
+    "`as_optax()`": (searching, [0.0]),
+    **{name: (conjugacy.optimiser, [index]) for index, name in enumerate(conjugacy.RULES)},
+}
+
+
+def against_rivals(make_model, seeds):
+    """Each one's test loss over ours, after the shorter run."""
+    task = Task(make_model, seeds)
+    own = task.score(ours, STEPS[0])[0]
     return [
-        (jax.random.normal(key, (rows, columns)) / rows**0.5, jnp.zeros(columns))
-        for key, (rows, columns) in zip(keys, itertools.pairwise(widths), strict=True)
+        min(task.score(make, STEPS[0], setting)[0] for setting in settings) / own
+        for make, settings in RIVALS.values()
     ]
 
 
-def digits(seed):
-    """scikit-learn's digits: 1,408 to train on (11 batches of 128) and 389 to test."""
-    images, labels = load_digits(return_X_y=True)
-    split = train_test_split(images / 16, labels, train_size=1408, random_state=seed)
-    train_x, test_x, train_y, test_y = map(jnp.asarray, split)
-    return (train_x, train_y), (test_x, test_y)
+def costs(make_model, _):
+    """The time of a step and of compiling it, over Adam's; the state, over the parameters."""
+    task, seconds = Task(make_model, 1), []
+    params, data, rows = task.inputs[0]
+    batch = tuple(array[rows[0]] for array in data)
+    for optimiser in (adam(STEPS[0], 0.01), ours(STEPS[0])):
+        state = optimiser.init(params)
+        jax.clear_caches()
+        one_step = functools.partial(step, optimiser, task.models[0].loss)
+        seconds.append(compile_timed(one_step, params, state, batch)[1])
+    size = optax.tree.size(state) / optax.tree.size(params)
+    return task.step_time(), seconds[1] / seconds[0], size
 
 
-def cross_entropy(params, batch, activation=jax.nn.relu):
-    logits = network(params, batch[0], activation)
-    return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
+def batch_sizes(make_model, seeds):
+    """For each, the highest training loss at the end of a shorter run, over that at its start."""
 
+    def left(task, seed):
+        ends = task.train(ours, STEPS[0], seed=seed), task.models[seed].params
+        return np.divide(*(task.losses(params, seed)[1] for params in ends))
 
-def accuracy(params, batch):
-    return float(jnp.mean(network(params, batch[0], jax.nn.relu).argmax(-1) == batch[1]))
-
-
-def evaluations(state):
-    """Of the last step for optax.lbfgs; ours are running totals, read at the end."""
-    return optax.tree.get(state, "num_linesearch_steps", default=0)
-
-
-def totals(state, searched, outside):
-    """Value-only calls and gradient calls, with those that the training loop made itself."""
-    ours = getattr(state, "nfev", 0) - getattr(state, "njev", 0), getattr(state, "njev", 0)
-    return ours[0], ours[1] + searched + outside
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def train_on_batches(optimiser, params, data, batches):
-    optimiser = optax.with_extra_args_support(optimiser)
-
-    def step(carry, rows):
-        params, state = carry
-        loss = functools.partial(cross_entropy, batch=(data[0][rows], data[1][rows]))
-        value, grad = jax.value_and_grad(loss)(params)
-        updates, state = optimiser.update(
-            grad, state, params, value=value, grad=grad, value_fn=loss
-        )
-        return (optax.apply_updates(params, updates), state), evaluations(state)
-
-    (params, state), searched = jax.lax.scan(step, (params, optimiser.init(params)), batches)
-    return params, totals(state, searched.sum(), len(batches))
-
-
-def report(seeds):
-    steepest = jaxcg.conjugate_gradient(lambda _: 0.0, line_search=jaxcg.weak_wolfe())
-    optimisers = {
-        "as_optax()": jaxcg.as_optax(),
-        "the same with β = 0": jaxcg.as_optax(steepest),
-        "as_optax(preconditioner=None)": jaxcg.as_optax(preconditioner=None),
-        "the same with β = 0 ": jaxcg.as_optax(steepest, preconditioner=None),
-        'as_optax("lbfgs")': jaxcg.as_optax("lbfgs"),
-        "optax.lbfgs": optax.lbfgs(),
-        **{f"Adam, {rate}": optax.adam(rate) for rate in LEARNING_RATES},
-    }
-    runs = {name: [] for name in optimisers}
-    for seed in range(seeds):
-        (train, test), shuffle = digits(seed), np.random.default_rng(seed)
-        epochs = [shuffle.permutation(len(train[0])).reshape(-1, 128) for _ in range(30)]
-        inputs = layers(seed, [64, 128, 10]), train, np.concatenate(epochs)
-        for name, optimiser in optimisers.items():
-            (params, counts), seconds = best_time(train_on_batches, optimiser, *inputs, least=2)
-            runs[name].append([100 * accuracy(params, test), *counts, 1e3 * seconds])
-    print(f"\n### Minibatches: means of {seeds} seeds")
-    rows = []
-    for name, table in runs.items():
-        table = np.array(table, float)
-        score = f"{table[:, 0].mean():.2f} ± {table[:, 0].std(ddof=1) / seeds**0.5:.2f}"
-        rows.append([name, score, *(round(mean) for mean in table[:, 1:].mean(axis=0))])
-    print_table(["Optimiser", "Test accuracy, %", "Values", "Gradients", "ms"], rows)
+    tasks = (Task(make_model, seeds, batch, STEPS[0]) for batch in BATCH_SIZES)
+    return [float(max(left(task, seed) for seed in range(seeds))) for task in tasks]

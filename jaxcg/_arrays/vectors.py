@@ -154,7 +154,7 @@ def _from_real(real: Vector, like: Vector) -> Vector:
 
 def ravel(vector: Vector) -> Array:
     """The vector as one flat real array, for dense matrices."""
-    return jnp.concatenate([_whole(block).ravel() for block in to_real(vector)])
+    return jnp.concatenate([whole(block).ravel() for block in to_real(vector)])
 
 
 def unravel(flat: Array, like: Vector) -> Vector:
@@ -175,7 +175,7 @@ def replicated(array: Array) -> jax.NamedSharding:
     return jax.NamedSharding(jax.typeof(array).sharding.mesh, jax.P())
 
 
-def _whole(block: Array) -> Array:
+def whole(block: Array) -> Array:
     return jax.reshard(block, replicated(block)) if is_split(block) else block
 
 

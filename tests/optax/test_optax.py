@@ -14,7 +14,7 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 
 import jaxcg
-from benchmarks.training import minibatches
+from benchmarks.training import minibatches, parts
 from jaxcg import Status
 from jaxcg._objective.tracing import Functions, trace
 from jaxcg._optax.fingerprint import fingerprint
@@ -245,19 +245,19 @@ def test_the_rms_preconditioner_evens_out_scales():
 
 
 def test_minibatches_need_no_learning_rate(float32, lenient):
-    train_set, test_set = minibatches.digits(0)
-    rng = np.random.default_rng(0)
-    batches = np.concatenate([rng.permutation(1408).reshape(-1, 128) for _ in range(10)])
-    ours, adam = (
-        minibatches.accuracy(
-            minibatches.train_on_batches(
-                opt, minibatches.layers(0, [64, 128, 10]), train_set, batches
-            )[0],
-            test_set,
-        )
-        for opt in (jaxcg.as_optax(), optax.adam(1e-3))
-    )
-    assert ours > max(adam, 0.95)
+    def loss(params, batch):
+        return parts.cross_entropy(parts.network(params, batch[0], jax.nn.relu), batch[1])
+
+    def classifier(rng):
+        return parts.Model(loss, parts.layers(rng, 64, 128, 10), *parts.digits(rng), 0, 128)
+
+    def accuracy(make):
+        logits = parts.network(task.train(make, 110, 1e-3), images, jax.nn.relu)
+        return np.mean(logits.argmax(1) == labels)
+
+    task = minibatches.Task(classifier, 1)
+    images, labels = task.models[0].test
+    assert accuracy(minibatches.searching) > max(accuracy(minibatches.plain_adam), 0.95)
 
 
 def test_flax_nnx(float32, lenient):

@@ -1,0 +1,1 @@
+"""`minibatch`, and the transforms that it chains. None goes through the solver's loop."""
