@@ -109,6 +109,13 @@ def test_a_rise_in_the_loss_shortens_the_steps_and_noise_does_not():
     assert found[-1] < 0.018 / 4
 
 
+@pytest.mark.parametrize("fall", [0.0, 0.1])
+def test_a_step_promises_no_more_than_a_share_of_the_fall_and_the_spread(fall):
+    values = 0.01 * (-1) ** np.arange(400) - fall * (np.arange(400) > 9)
+    room = 0.3 * fall + 0.75 * 0.01
+    assert_allclose(3 * lengths(values, curvature=1.0)[-1], room, rtol=0.1)
+
+
 def test_steps_keep_clear_of_where_the_loss_is_not_finite():
     assert 1e-4 < lengths(np.zeros(200), wall=2e-3).max() < 2e-3
 

@@ -17,6 +17,9 @@ _SHARE_OF_MINIMUM = 0.3  # that of one batch lies far beyond that of the next
 _FIRST_PROBES, _STEPS_PER_PROBE, _REACH = 32, 8, 2
 _FIRST_DECAY, _DECAY = 0.7, 0.8
 _ROUNDING_ULPS = 2
+# A step may promise no more than these shares of the fall so far and of the spread between batches.
+# Noise else drives a network to where it is flat, and the flatness lengthens the steps again.
+_OF_FALL, _OF_SPREAD, _FIRST_BATCHES = 0.3, 0.75, 4
 # A length that is best for one step is too short for many, so it keeps a share of its peak. The
 # first steps are left out of that, since they go down one long slope.
 _SHARE_OF_PEAK, _FIRST_PEAK = 0.6, 64
@@ -27,6 +30,7 @@ _BATCHES_ABOVE, _SPREADS, _LOSS_DECAY, _CUT = 4, 4, 0.9, 0.5
 class Watch(NamedTuple):
     """Running means of the loss, and of its distance from that mean."""
 
+    first: Array  # the mean at the start
     mean: Array
     spread: Array
     ceiling: Array
@@ -51,7 +55,7 @@ def scale_by_curvature() -> optax.GradientTransformationExtraArgs:
         leaves = [leaf for leaf in jax.tree.leaves(params) if isinstance(leaf, Array)]
         dtype = vectors.scalar_dtype([*leaves, jnp.float32(0)])
         count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), dtype)
-        watch = Watch(zero, zero, zero + jnp.inf, count)
+        watch = Watch(zero, zero, zero, zero + jnp.inf, count)
         state = LengthState(count, zero + _FIRST_LENGTH, zero, zero, zero, watch)
         # Distinct buffers, so that a training step may donate them.
         return jax.tree.map(jnp.copy, state)
@@ -117,8 +121,14 @@ def _measured(state: LengthState, reach: Array, values: Array) -> LengthState:
     slope = decay * state.slope + (up - down) / (2 * reach)
     curvature = decay * state.curvature + bend / reach / reach
     wanted = jnp.where(curvature > 0, _SHARE_OF_MINIMUM * slope / curvature, jnp.inf)
-    length = jnp.clip(wanted, state.length / _MOST_CHANGE, state.length * _MOST_CHANGE)
-    peak = jnp.where(state.age < _FIRST_PEAK, 0, jnp.maximum(state.peak, length))
+    watch = state.watch
+    room = _OF_FALL * jnp.maximum(watch.first - watch.mean, 0) + _OF_SPREAD * watch.spread
+    most = jnp.where((room > 0) & (slope > 0), room / ((1 - decay) * slope), jnp.inf)
+    length = jnp.clip(
+        jnp.minimum(wanted, most), state.length / _MOST_CHANGE, state.length * _MOST_CHANGE
+    )
+    peak = jnp.maximum(jnp.minimum(state.peak, most / _SHARE_OF_PEAK), length)
+    peak = jnp.where(state.age < _FIRST_PEAK, 0, peak)
     measured = state._replace(length=length, peak=peak, slope=slope, curvature=curvature)
     return vectors.select(jnp.isfinite(slope + curvature), measured, _shortened(state))
 
@@ -139,4 +149,5 @@ def _watched(watch: Watch, value: Array, age: Array) -> tuple[Watch, Array]:
     risen, ceiling = above >= _BATCHES_ABOVE, mean + _SPREADS * spread
     fresh = risen | (share > 1 - _LOSS_DECAY)
     ceiling = jnp.where(fresh, ceiling, jnp.minimum(watch.ceiling, ceiling))
-    return Watch(mean, spread, ceiling, jnp.where(risen, 0, above)), risen
+    first = jnp.where(age < _FIRST_BATCHES, mean, watch.first)
+    return Watch(first, mean, spread, ceiling, jnp.where(risen, 0, above)), risen
