@@ -55,7 +55,8 @@ def as_optax(
     Call `update(grad, state, params, value=value, grad=grad, value_fn=loss, **extra)`. `extra`
     is passed on to `loss`, which may return (value, aux). In a chain, it leaves alone what earlier
     members set to zero, as `optax.freeze` does; their other changes to the updates have no effect.
-    When the loss or its data differ from the last call's, the step is a minibatch step.
+    When the loss or its data differ from the last call's, the step is a minibatch step, though
+    `jaxcg.minibatch` takes better ones.
 
     Args:
         method: As in `minimize`, but on minibatch steps "auto" is Dai–Liao at any size.
