@@ -24,6 +24,8 @@ _SMALL_BYTES, _FEW_IF_SMALL, _FEW_IF_SMALL_AND_BOUNDED = 2**16, 8, 20
 _MOST_BYTES_OF_PAIRS = 2**29
 # The Kronecker scaling may take half as long as a gradient, and needs few pairs.
 _SHARE_OF_WORK, _FEW_IF_FACTORED = 0.5, 5
+# But a solve in float64 goes far enough to gain by more: one for so many operations.
+_WORK_PER_PAIR = 80
 
 
 def _bytes(like: Vector) -> int:
@@ -51,7 +53,9 @@ def choose(
     elif pairs >= _FEW_PAIRS and not isinstance(memory, ConjugateMemory):
         matrices = Matrices.of(layout, like, _SHARE_OF_WORK * dearness * size)
         pays = dearness >= _DEAR and len(matrices.entries) > 1 and 2 * sum(matrices.entries) > size
-        method = _lbfgs(min(pairs, _FEW_IF_FACTORED), matrices) if pays else _lbfgs(pairs)
+        precise = vectors.coarsest_eps(like) < 1e-10
+        few = max(_FEW_IF_FACTORED, int(precise * dearness / _WORK_PER_PAIR))
+        method = _lbfgs(min(pairs, few), matrices) if pays else _lbfgs(pairs)
     else:
         return factories.dai_liao()
     # Where a value costs less than the solver's own work, a probe saves more than it takes. But
