@@ -23,6 +23,8 @@ _OF_FALL, _OF_SPREAD, _FIRST_BATCHES = 0.3, 0.75, 4
 # A length that is best for one step is too short for many, so it keeps a share of its peak. The
 # first steps are left out of that, since they go down one long slope.
 _SHARE_OF_PEAK, _FIRST_PEAK = 0.6, 64
+# Long steps flatten a network, so the peak rises only if the curvature asks for this much more.
+_RELUCTANCE = 3
 # The loss has risen once so many batches in a row are so many spreads above its lowest mean.
 _BATCHES_ABOVE, _SPREADS, _LOSS_DECAY, _CUT = 4, 4, 0.9, 0.5
 
@@ -121,6 +123,7 @@ def _measured(state: LengthState, reach: Array, values: Array) -> LengthState:
     slope = decay * state.slope + (up - down) / (2 * reach)
     curvature = decay * state.curvature + bend / reach / reach
     wanted = jnp.where(curvature > 0, _SHARE_OF_MINIMUM * slope / curvature, jnp.inf)
+    wanted = jnp.where(state.peak > 0, jnp.clip(state.peak, wanted / _RELUCTANCE, wanted), wanted)
     watch = state.watch
     room = _OF_FALL * jnp.maximum(watch.first - watch.mean, 0) + _OF_SPREAD * watch.spread
     most = jnp.where((room > 0) & (slope > 0), room / ((1 - decay) * slope), jnp.inf)
