@@ -59,6 +59,14 @@ def _problems(bounded: bool) -> dict[str, Any]:
     }
 
 
+@functools.cache
+def equations() -> dict[str, Any]:
+    """The systems of nonlinear equations, by name."""
+    _stub_parents()
+    listed = importlib.import_module("sif2jax.cutest._nonlinear_equations")
+    return {problem.name: problem for problem in listed.nonlinear_equations_problems}
+
+
 def names(bounded: bool = False) -> list[str]:
     """The names of the whole set, sorted."""
     return sorted(_problems(bounded))

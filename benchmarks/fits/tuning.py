@@ -93,7 +93,11 @@ def peak(p, at):
 
 
 def squares(model):
-    return lambda p, at, seen: jnp.sum((model(p, at) - seen) ** 2)
+    def fun(p, at, seen):
+        return jnp.sum(fun.residuals(p, at, seen) ** 2)
+
+    fun.residuals = lambda p, at, seen: model(p, at) - seen
+    return fun
 
 
 def peak_in_metres(rng):
