@@ -33,6 +33,7 @@ from jaxcg._optax.stochastic.optimiser import minibatch
 from jaxcg._saved.restore import restore
 from jaxcg._scipy.method import as_scipy
 from jaxcg._solve.bounds import Box
+from jaxcg._solve.least_squares import least_squares
 from jaxcg._solve.solver import Solver, minimize
 from jaxcg._solve.uncertainty import Uncertainty, uncertainty
 
@@ -61,6 +62,7 @@ __all__ = [
     "dai_liao",
     "improved_wolfe",
     "lbfgs",
+    "least_squares",
     "minibatch",
     "minimize",
     "modified_fr",

@@ -34,12 +34,15 @@ def extend(history: History, rows: int) -> History:
 
 def record(history: History, state: State, keep: Array) -> History:
     """Write the current point as entry `nit`, if `keep`."""
+    return write(history, entry(state, history.x is not None), state.nit, keep)
 
-    def write(rows: Array, row: Array) -> Array:
-        row = jnp.where(keep, row, jax.lax.dynamic_index_in_dim(rows, state.nit, 0, False))
-        return jax.lax.dynamic_update_index_in_dim(rows, row, state.nit, 0)
 
-    return jax.tree.map(write, history, entry(state, history.x is not None))
+def write(history: History, row: History, index: Array, keep: Array) -> History:
+    def put(rows: Array, new: Array) -> Array:
+        new = jnp.where(keep, new, jax.lax.dynamic_index_in_dim(rows, index, 0, False))
+        return jax.lax.dynamic_update_index_in_dim(rows, new, index, 0)
+
+    return jax.tree.map(put, history, row)
 
 
 def finish(history: History, nit: Array, layout: Layout) -> History:

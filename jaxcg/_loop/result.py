@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import operator
 from typing import Any
 
 import jax
@@ -34,6 +35,8 @@ class Result:
         active: With `bounds`, integers shaped like `x`: -1 on the lower bound, +1 on the upper,
             and else 0.
         noise: At a confirmed minimum, the noise in f if it is far above rounding; else 0.
+        residuals: From `least_squares`, those at `x`.
+        is_root: From `least_squares`, whether they are all zero, as nearly as rounding allows.
     """
 
     x: Any
@@ -49,6 +52,8 @@ class Result:
     at_minimum: Any = None
     active: Any = None
     noise: Any = None
+    residuals: Any = None
+    is_root: Any = None
 
     @property
     def success(self) -> Array:
@@ -72,6 +77,7 @@ class Result:
             np.isfinite(np.asarray(self.fun, float)),
             np.where(noise > 0, noise.max(), 0),  # one line for all that are noisy
             vectors.coarsest_eps([self.fun, *leaves]) < 1e-10,
+            self._lacks_root(),
         )
         kinds = sorted(zip(*(np.ravel(fact).tolist() for fact in facts), strict=True))
         counts = collections.Counter(message(Facts(*kind)) for kind in kinds)
@@ -103,9 +109,15 @@ class Result:
             ),
             f"  nit {self.nit}, nfev {self.nfev}, njev {self.njev}{products}",
         ]
-        return "\n".join(
-            lines if self.success and not self.noise else [*lines, f"  {self.message}"]
-        )
+        plain = self.success and not (self.noise or self._lacks_root())
+        return "\n".join(lines if plain else [*lines, f"  {self.message}"])
+
+    def _lacks_root(self) -> Any:
+        """Only a system with no more equations than unknowns is expected to have one."""
+        if self.is_root is None:
+            return False
+        sizes = (vectors.size(tuple(jax.tree.leaves(tree))) for tree in (self.residuals, self.x))
+        return operator.le(*sizes) & ~np.asarray(self.is_root)
 
     def _is_concrete(self) -> bool:
         arrays = jax.Array, np.ndarray, np.generic

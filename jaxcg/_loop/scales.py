@@ -19,14 +19,19 @@ _RANGE_POWER = 0.4
 
 
 def at_start(x: Vector) -> Scales:
-    """Sizes from the start alone. A zero says nothing, so it gets the most cautious size."""
-    sizes = entrywise(jnp.abs, tuple(map(widen, x)))
     if vectors.size(x) > _MOST_SCALED:
+        sizes = entrywise(jnp.abs, tuple(map(widen, x)))
         means = tuple(jnp.sum(block) / max(block.size, 1) for block in sizes)
         return Scales(entrywise(lambda mean: jnp.where(mean > 0, mean, 1), means), None)
-    least = jnp.minimum(_least_positive(sizes), 1)
-    sizes = entrywise(lambda size: jnp.where(size > 0, size, least.astype(size.dtype)), sizes)
+    sizes = sizes_of(x)
     return Scales(sizes, entrywise(lambda zero: zero + 1, vectors.zeros_like(sizes)))
+
+
+def sizes_of(x: Vector) -> Vector:
+    """From the start alone. A zero says nothing, so it gets the most cautious size."""
+    sizes = entrywise(jnp.abs, tuple(map(widen, x)))
+    least = jnp.minimum(_least_positive(sizes), 1)
+    return entrywise(lambda size: jnp.where(size > 0, size, least.astype(size.dtype)), sizes)
 
 
 def guess_weights(scales: Scales, x: Vector, gradient: Vector) -> Scales:

@@ -68,6 +68,10 @@ _NOISY = (
     "Converged: x is a minimum as nearly as noise of about {:.0e} in f allows. If that comes from "
     "an ODE solver or another inner solve, a tighter inner tolerance would do better."
 )
+_NO_ROOT = (
+    "Converged to a minimum of the sum of squares that is no root: the residuals are not zero. "
+    "Try another `x0`, or check that the equations have a solution within any bounds."
+)
 _VALUE_NOT_FINITE = (
     "f is NaN or inf at a start that is finite. Look for NaN or inf in the data (`args`, or what "
     "`fun` captures), and then for a log, a root or a division outside its domain."
@@ -88,11 +92,14 @@ class Facts(NamedTuple):
     finite_value: bool
     noise: float
     in_float64: bool
+    lacks_root: bool = False
 
 
 def message(facts: Facts) -> str:
     """What happened, and what to try."""
     status, advice = Status(facts.status), "" if facts.in_float64 else _USE_FLOAT64
+    if status == Status.CONVERGED and facts.lacks_root:
+        return _NO_ROOT
     if status == Status.CONVERGED and facts.noise > 0:
         return _NOISY.format(facts.noise) + advice
     if status == Status.PRECISION_LIMIT:

@@ -19,6 +19,10 @@ class Evaluation(NamedTuple):
     gradient: Any
 
 
+class NotScalar(TypeError):
+    """The output may be residuals."""
+
+
 def checked_output(output: Any, x: ArrayTree, paired: bool, has_aux: bool) -> Evaluation:
     gradient = aux = None
     if paired:
@@ -30,17 +34,18 @@ def checked_output(output: Any, x: ArrayTree, paired: bool, has_aux: bool) -> Ev
         if not all(isinstance(leaf, ARRAY_TYPES) for leaf in jax.tree.leaves(aux)):
             raise TypeError("With `has_aux=True`, aux may hold only arrays. Leave the rest out.")
     if isinstance(output, tuple | list) and len(output) == 2:
-        raise TypeError(
+        valued = all(jnp.size(leaf) == 1 for leaf in jax.tree.leaves(output[0]))
+        raise (TypeError if valued else NotScalar)(
             "`fun` returned a pair. Pass `has_aux=True` if it is (value, aux), or `jac=True` if "
             "it is (value, gradient)."
         )
     if not isinstance(output, ARRAY_TYPES):
-        raise TypeError(f"`fun` returned a {type(output).__name__}; return one real scalar.")
+        raise NotScalar(f"`fun` returned a {type(output).__name__}; return one real scalar.")
     value = jnp.asarray(output)
     if value.size != 1:
-        raise TypeError(
-            f"`fun` returned an array of shape {value.shape}; return one real scalar, such as "
-            "the sum of its squares."
+        raise NotScalar(
+            f"`fun` returned an array of shape {value.shape}; return one real scalar. For the sum "
+            "of its squares, use jaxcg.least_squares."
         )
     if not jnp.issubdtype(value.dtype, jnp.floating):
         raise TypeError(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from chex import ArrayTree
 from jax import Array
 
@@ -15,8 +16,13 @@ from jaxcg._arrays.layout import widen
 from jaxcg._arrays.vectors import Vector, matmul
 from jaxcg._derivatives import differences, whitening
 from jaxcg._objective.objective import TracedObjective, has_hessian
+from jaxcg._objective.outputs import NotScalar
 from jaxcg._objective.program import Operands, Program
+from jaxcg._solve.inputs import clean_arguments
 from jaxcg._solve.options import set_up
+from jaxcg._squares.covariance import covariance
+from jaxcg._squares.problem import Problem
+from jaxcg._squares.tracing import traced
 
 
 class _Pair(NamedTuple):
@@ -61,13 +67,16 @@ def uncertainty(
     jac: Callable[..., Any] | bool | None = None,
     has_aux: bool = False,
 ) -> Uncertainty:
-    """The covariance of a maximum-likelihood estimate, from the Hessian.
+    """The covariance of a maximum-likelihood estimate, or of a least-squares fit.
 
-    That is exact, or from differences of gradients where JAX has no second derivative. An unknown
-    that a singular or indefinite Hessian affects gets NaN. It works under `jit` and `vmap`.
+    For residuals it is that of SciPy's `curve_fit`, with the noise estimated from them. For a
+    likelihood it is the inverse Hessian, exact or from differences of gradients where JAX has no
+    second derivative. An unknown that a singular or indefinite matrix affects gets NaN. It works
+    under `jit` and `vmap`.
 
     Args:
-        fun: The negative log-likelihood, summed over the data, as `minimize` takes it.
+        fun: The negative log-likelihood, summed over the data, as `minimize` takes it; or the
+            residuals, as `least_squares` does.
         x: Its minimum: a real array or pytree, such as `result.x`.
         args: As in `minimize`, and so are `jac` and `has_aux`.
         bounds: As in `minimize`. An unknown on a bound counts as known, with an error of 0.
@@ -84,8 +93,37 @@ def uncertainty(
     if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
         raise TypeError("`x` is complex. Make its real and imaginary parts separate unknowns.")
     dense.check_matrix_fits("`uncertainty`", tuple(jax.tree.leaves(x)), "Pass the rest in `args`.")
-    program, operands = setup.trace(x, args)
+    try:
+        program, operands = setup.trace(x, args)
+    except NotScalar:
+        own = jac if callable(jac) else None
+        program, operands = traced(fun, x, clean_arguments(args), own, bool(has_aux))
+        return program.jit(_of_residuals)(operands, setup.limits(x).bounds, x)
     return program.jit(_uncertainty)(operands, setup.limits(x).bounds, x)
+
+
+def _of_residuals(
+    program: Program, operands: Operands, bounds: Any, tree: ArrayTree
+) -> Uncertainty:
+    layout, like = program.layout, program.layout.pack(tree)
+    box = bounds and VectorBox.of(layout, bounds, like)
+    problem = Problem(TracedObjective(program, operands), like, box)
+    x = problem.inside(vectors.ravel(like))
+    free = ~(problem.blocked(x, jnp.ones_like(x)) | problem.blocked(x, -jnp.ones_like(x)))
+    matrix = covariance(problem.matrix(x), problem.residuals(x), free, problem.eps)
+    matrix = jnp.where(free[:, None] & free[None, :], matrix, 0)
+    # The blocks of a pytree of many leaves are in another order than the leaves.
+    sizes = list(map(math.prod, layout.shapes))
+    places = np.split(np.arange(x.size), np.cumsum(sizes)[:-1])
+    order = np.argsort(np.concatenate([places[leaf] for group in layout.groups for leaf in group]))
+    matrix = matrix[order][:, order]
+    return _with_errors(jnp.where(box is None or ~box.is_empty, matrix, jnp.nan), tree, None)
+
+
+def _with_errors(matrix: Array, tree: ArrayTree, error: Array | None) -> Uncertainty:
+    leaves, structure = jax.tree.flatten(tree)
+    errors = vectors.unravel(jnp.sqrt(jnp.diagonal(matrix)), tuple(map(widen, leaves)))
+    return Uncertainty.tree_unflatten(None, (matrix, jax.tree.unflatten(structure, errors), error))
 
 
 def _uncertainty(program: Program, operands: Operands, bounds: Any, tree: ArrayTree) -> Uncertainty:
@@ -145,5 +183,4 @@ def _uncertainty(program: Program, operands: Operands, bounds: Any, tree: ArrayT
         free = flat(known) == 0
         matrix = jnp.where(free[:, None] & free[None, :], matrix, 0)
     matrix = jnp.where(jnp.isfinite(fun) & (box is None or ~box.is_empty), matrix, jnp.nan)
-    errors = vectors.unravel(jnp.sqrt(jnp.diagonal(matrix)), like)
-    return Uncertainty.tree_unflatten(None, (matrix, layout.treedef.unflatten(errors), error))
+    return _with_errors(matrix, tree, error)

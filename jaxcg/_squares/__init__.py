@@ -1,0 +1,1 @@
+"""Levenberg–Marquardt, for sums of squares. Start at `loop.py`."""

@@ -1,0 +1,229 @@
+"""Each pass takes the Jacobian at a point, shows that point if it is progress, and moves on."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._arrays import control, vectors
+from jaxcg._arrays.layout import widen
+from jaxcg._arrays.vectors import select
+from jaxcg._loop import history, scales
+from jaxcg._loop.result import Result
+from jaxcg._loop.state import History
+from jaxcg._loop.status import Status
+from jaxcg._squares import checks, trials
+from jaxcg._squares.checks import LOOK, NONE, Check
+from jaxcg._squares.jacobians import norm
+from jaxcg._squares.problem import Problem
+from jaxcg._squares.trials import Site
+
+_RUNNING, _CONVERGED = int(Status.RUNNING), int(Status.CONVERGED)
+_FIRST_DAMPING = 0.01
+# A column's norm is remembered, so that an unknown whose effect fades is not thrown far.
+_COLUMN_MEMORY = 0.9
+# Steps whose gain is lost in rounding go on while each is at most this share of the last.
+_SHRINKING = 0.8
+
+Observer = Callable[[Result, Array], Array]
+
+
+class _Best(NamedTuple):
+    x: Array
+    fun: Array
+    length: Array  # of the residuals
+    gradient: Array
+    seen: Any  # the residuals and the aux
+
+
+class _Descent(NamedTuple):
+    """What the last steps left for the next."""
+
+    damping: Array
+    shorter: Array
+    swept: Array  # whether the trials began with no damping that matters
+    effect: Array  # on the residuals, of the last step
+    columns: Array
+    step: Array
+    foreseen: Array  # the gradient at its end, by the Jacobian at its start
+    ended: Array
+
+
+class _State(NamedTuple):
+    x: Array
+    best: _Best
+    descent: _Descent
+    check: Check
+    first_length: Array
+    status: Array
+    is_root: Array
+    noise: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    nhev: Array
+    history: History | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    problem: Problem
+    maxiter: Any
+    observer: Observer | None
+    history_rows: int
+    iterates: bool
+
+    @property
+    def _start(self) -> Array:
+        return self.problem.inside(vectors.ravel(self.problem.like))
+
+    def solve(self) -> Result:
+        """Its aux is the pair of the residuals and the user's aux."""
+        (sizes,) = scales.sizes_of((self._start,))
+        state = control.while_loop(
+            lambda state: state.status == _RUNNING, lambda s: self._pass(s, sizes), self._blank()
+        )
+        path = state.history and history.finish(state.history, state.nit, self._layout)
+        return dataclasses.replace(self._result(state), history=path)
+
+    @property
+    def _layout(self) -> Any:
+        return self.problem.objective.layout
+
+    def _blank(self) -> _State:
+        x, shapes, box = self._start, self.problem.objective.shapes, self.problem.box
+        empty = False if box is None else box.is_empty
+        x = jnp.where(empty, vectors.ravel(self.problem.like), x)
+        fun, seen = jax.tree.map(
+            lambda s: jnp.zeros(s.shape, s.dtype), (shapes.fun, shapes.aux[:2])
+        )
+        zero, no, count = jnp.zeros((), x.dtype), jnp.array(False), jnp.int32(0)
+        best = _Best(x, jnp.where(empty, jnp.nan, fun), zero, jnp.zeros_like(x), seen)
+        descent = _Descent(zero + _FIRST_DAMPING, zero, no, zero, 0 * x, 0 * x, 0 * x, no)
+        status = jnp.where(empty, int(Status.INVALID_BOUNDS), jnp.int32(_RUNNING))
+        state = _State(
+            x, best, descent, Check.none(x), zero, status, no, fun, count, count, count, count, None
+        )
+        if self.history_rows:
+            state = state._replace(history=history.blank(self._row(state), self.history_rows))
+        return state
+
+    def _pass(self, state: _State, sizes: Array) -> _State:
+        problem, starting = self.problem, state.njev == 0
+        site, outputs = Site.at(problem, state.x, sizes), problem.outputs(state.x)
+        finite = jnp.isfinite(site.length + jnp.sum(0 * site.x + 0 * site.columns))
+        exhausted, checking = state.nit >= self.maxiter, state.check.kind != NONE
+
+        # A second descent is no progress until it gets lower than the first.
+        gained = checking & finite & checks.has_gained(site, state.best.length)
+        stepped = ~starting & (gained | ~checking) & ~exhausted
+        here = _Best(site.x, outputs.fun, site.length, site.length * site.gradient, outputs.aux[:2])
+        check = state.check._replace(kind=jnp.where(gained, NONE, state.check.kind))
+        check, returned = checks.followed(check, site, state.best.x, problem.eps)
+        state = state._replace(
+            best=select(starting | (stepped & finite), here, state.best),
+            first_length=jnp.where(starting, site.length, state.first_length),
+            nit=state.nit + stepped.astype(jnp.int32),
+            nfev=state.nfev + 1,
+            njev=state.njev + 1,
+        )
+        if state.history is not None:
+            rows = history.write(state.history, self._row(state), state.nit, starting | stepped)
+            state = state._replace(history=rows)
+
+        exact, root, vanished = checks.rootness(site, state.first_length, problem.eps)
+        ended = finite & (state.descent.ended | returned | vanished)
+        verdict, kind, noise = checks.verdict(check, site, state.best.length)
+        status = control.first_true(
+            (starting & ~finite, Status.NOT_FINITE),
+            (gained & exhausted, Status.MAX_ITERATIONS),
+            (ended & (check.kind == NONE) & (exact | vanished), Status.CONVERGED),
+            (ended, verdict),
+            (checking & ~finite & (check.passes == 1), Status.PRECISION_LIMIT),
+            ((check.kind == NONE) & (state.nit >= self.maxiter), Status.MAX_ITERATIONS),
+            otherwise=Status.RUNNING,
+        )
+        noise = jnp.where(ended & ~returned, noise.astype(state.noise.dtype) * state.best.fun, 0)
+        root = jnp.where(check.kind == NONE, ended & root, state.is_root)
+        state = state._replace(check=check, status=status, is_root=root, noise=noise)
+        state = self._moved(state, site, finite, jnp.where(ended, kind, NONE))
+        if self.observer is None:
+            return state
+        stop = self.observer(unpaired(self._result(state)), stepped)
+        stop &= (state.status == _RUNNING) | (state.status == int(Status.MAX_ITERATIONS))
+        return state._replace(status=jnp.where(stop, int(Status.STOPPED), state.status))
+
+    def _moved(self, state: _State, site: Site, finite: Array, kind: Array) -> _State:
+        """By a step, or by a jump of this kind."""
+        last, running, jumping = state.descent, state.status == _RUNNING, kind != NONE
+        columns = jnp.maximum(site.columns, _COLUMN_MEMORY * last.columns)
+        columns = jnp.maximum(columns, site.bending(last.step, last.foreseen))
+        jumps = checks.jumps(self.problem, site, kind, state.check.idle, self._start, state.nit)
+        trial, undamped = trials.advance(
+            self.problem, site, columns, last.damping, jumps, ~(running & finite)
+        )
+        swept, effect = undamped | last.swept, jnp.sqrt(jnp.abs(trial.promise)) * site.length
+        polishing = trial.taken & (trial.made == 1) & ~trial.small
+        polishing &= effect < _SHRINKING * last.effect
+        # Damping may be all that made a step quiet, so the next trials begin with none.
+        stalled = trial.quiet | ~trial.taken
+        damping = jnp.where(stalled, 0, trial.damping)
+        no, ended = jnp.array(False), stalled & swept & ~polishing
+        step, after = jnp.where(stalled, 0, trial.x - site.x), site.residuals + trial.change
+        foreseen = site.jacobian.transposed(after / norm(after))
+        descent = _Descent(damping, trial.shorter, no, effect, columns, step, foreseen, ended)
+        zero = jnp.zeros_like(effect)
+        afresh = _Descent(zero, zero, no, zero + jnp.inf, 0 * step, 0 * step, 0 * step, no)
+        # Where the Jacobian is not finite, go back and take a shorter step.
+        back = last._replace(damping=last.shorter, swept=jnp.array(True))
+        failed = control.first_true((kind == LOOK, _CONVERGED), otherwise=Status.PRECISION_LIMIT)
+        return state._replace(
+            x=jnp.where(finite, jnp.where(trial.taken, trial.x, site.x), state.best.x),
+            descent=select(finite, select(jumping, afresh, descent), back),
+            check=select(
+                jumping, state.check._replace(kind=kind, passes=jnp.int32(0)), state.check
+            ),
+            status=jnp.where(running & jumping & ~trial.taken, failed, state.status),
+            nfev=state.nfev + trial.made,
+            nhev=state.nhev + trial.products,
+        )
+
+    def _row(self, state: _State) -> History:
+        best = state.best
+        held = self.problem.blocked(best.x, -best.gradient)
+        largest = jnp.max(jnp.abs(jnp.where(held, 0, best.gradient)))
+        x = self.problem.vector(best.x) if self.iterates else None
+        step = (state.nit > 0).astype(largest.dtype)
+        return History(best.fun, largest, step, state.nfev, state.njev, x)
+
+    def _result(self, state: _State) -> Result:
+        best, layout, box = state.best, self._layout, self.problem.box
+        x = self.problem.vector(best.x)
+        gradient = vectors.unravel(best.gradient, tuple(map(widen, x)))
+        sides = box and jax.tree.map(
+            lambda s: s.astype("int32"), layout.unpack(box.sides(x, gradient))
+        )
+        success = state.status == _CONVERGED
+        return Result(
+            x=layout.unpack(x),
+            fun=best.fun,
+            jac=layout.unpack_gradient(gradient),
+            aux=best.seen,
+            nit=state.nit,
+            nfev=state.nfev,
+            njev=state.njev,
+            nhev=state.nhev,
+            status=state.status,
+            history=None,
+            at_minimum=success,
+            active=sides,
+            noise=jnp.where(success, state.noise, 0),
+            is_root=state.is_root & success,
+        )
+
+
+def unpaired(result: Result) -> Result:
+    return dataclasses.replace(result, residuals=result.aux[0], aux=result.aux[1])

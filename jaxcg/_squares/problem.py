@@ -1,0 +1,104 @@
+"""The residuals as a function of one flat real vector, and their Jacobian at a point."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._arrays import control, vectors
+from jaxcg._arrays.box import VectorBox
+from jaxcg._arrays.vectors import Vector
+from jaxcg._objective.objective import TracedObjective, explained
+from jaxcg._squares.jacobians import Matrix, Products
+
+# Of a Jacobian that is held whole: its entries, and the operations of factoring it.
+_MOST_ENTRIES, _MOST_WORK = 2**26, 2**30
+# Rows or columns that are made at once may take about this many operations, which bounds memory.
+_WORK_AT_ONCE = 2**26
+_REVERSE_COST = 2  # of a row, beside a column
+_ADVICE = "JAX cannot differentiate `residuals`. Pass their Jacobian as `jac`."
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    objective: TracedObjective
+    like: Vector
+    box: VectorBox | None = None
+
+    @property
+    def dtype(self) -> np.dtype:
+        return vectors.scalar_dtype(self.like)
+
+    @property
+    def eps(self) -> float:
+        return vectors.coarsest_eps([*self.like, *jax.tree.leaves(self.objective.shapes.aux[0])])
+
+    def vector(self, x: Array) -> Vector:
+        return vectors.unravel(x, self.like)
+
+    def inside(self, x: Array) -> Array:
+        """Rounded as the user's leaves are, and within the bounds."""
+        return vectors.ravel(self.box.clip(self.vector(x)) if self.box else self.vector(x))
+
+    def blocked(self, x: Array, move: Array) -> Array:
+        """Whether each unknown is on a bound that is in the way."""
+        if self.box is None:
+            return jnp.zeros_like(x, bool)
+        return vectors.ravel(self.box.blocking(self.vector(x), self.vector(jnp.sign(move)))) != 0
+
+    def outputs(self, x: Array) -> Any:
+        return self.objective.outputs(self.vector(x))
+
+    def residuals(self, x: Array) -> Array:
+        return self.outputs(x).aux.weighted.astype(self.dtype)
+
+    def jacobian(self, x: Array) -> Matrix | Products:
+        shapes = self.objective.shapes.aux
+        entries = shapes.weighted.size * x.size
+        small = (
+            entries <= _MOST_ENTRIES and entries * min(shapes.weighted.size, x.size) <= _MOST_WORK
+        )
+        if small or shapes.jacobian is not None:
+            return Matrix(self.matrix(x))
+        with explained(_ADVICE):
+            forward = self.objective.linearise(self.residuals, x)
+            r, backward = jax.vjp(self.residuals, x)
+        return Products(forward, lambda w: backward(w)[0], x, r)
+
+    def matrix(self, x: Array) -> Array:
+        shapes = self.objective.shapes.aux
+        if shapes.jacobian is not None:
+            return self.outputs(x).aux.jacobian.astype(self.dtype)
+
+        def by_columns() -> Array:
+            return self._on_each_axis(self.objective.linearise(self.residuals, x), x).T
+
+        def by_rows() -> Array:
+            r, backward = jax.vjp(self.residuals, x)
+            return self._on_each_axis(lambda w: backward(w)[0], r)
+
+        tall = x.size <= _REVERSE_COST * shapes.weighted.size
+        cheaper, other = (by_columns, by_rows) if tall else (by_rows, by_columns)
+        # Other libraries refuse a mode with errors of their own, and leave tracers behind.
+        with contextlib.suppress(Exception), jax.check_tracer_leaks(False):
+            return cheaper()
+        with explained(_ADVICE):
+            return other()
+
+    def _on_each_axis(self, linear: Callable[[Array], Array], like: Array) -> Array:
+        def apply(index: Array) -> Array:
+            unit = jax.nn.one_hot(index, like.size, dtype=like.dtype)
+            return linear(control.varying(control.varying_axes(like), unit))
+
+        at_once, indices = (
+            int(_WORK_AT_ONCE / max(self.objective.work, like.size)),
+            jnp.arange(like.size),
+        )
+        if at_once >= like.size:
+            return jax.vmap(apply)(indices)
+        return jax.lax.map(apply, indices, batch_size=at_once if at_once > 1 else None)

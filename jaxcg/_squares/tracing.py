@@ -1,0 +1,140 @@
+"""A user's residuals as a program whose value is half their sum of squares."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from chex import ArrayTree
+from jax import Array
+
+from jaxcg._arrays import vectors
+from jaxcg._arrays.layout import Layout, widen
+from jaxcg._objective.outputs import ARRAY_TYPES
+from jaxcg._objective.program import Operands, Program
+from jaxcg._objective.tracing import Functions, trace
+
+_NAMES = "residuals", "jac", "loss", "f_scale", "has_aux", "args"
+# SciPy's ρ(z), over z.
+LOSSES: dict[str, Callable[[Array], Array]] = {
+    "linear": jnp.ones_like,
+    "soft_l1": lambda z: 2 / (1 + jnp.sqrt(1 + z)),
+    "huber": lambda z: (2 * jnp.sqrt(jnp.maximum(z, 1)) - 1) / jnp.maximum(z, 1),
+    "cauchy": lambda z: jnp.log1p(z) / z,
+    "arctan": lambda z: jnp.arctan(z) / z,
+}
+
+
+class Seen(NamedTuple):
+    """The aux of that program."""
+
+    residuals: Any
+    aux: Any
+    weighted: Array  # flat and real, and such that their squares are the loss
+    jacobian: Array | None  # of those, if the user gave it
+
+
+def traced(
+    residuals: Callable[..., Any],
+    x: ArrayTree,
+    args: tuple[Any, ...],
+    jac: Callable[..., Any] | None = None,
+    has_aux: bool = False,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+) -> tuple[Program, Operands]:
+    functions = Functions(_half_sum, None, True, None)
+    found = trace(functions, x, (residuals, jac, loss, f_scale, has_aux, args), _NAMES)
+    if found[0].gradient is None or jac is not None:
+        return found
+    # A derivative rule has captured a traced value, so it runs only while `residuals` does.
+    own = jax.jacrev(lambda *a: residuals(*a)[0] if has_aux else residuals(*a))
+    return traced(residuals, x, args, own, has_aux, loss, f_scale)
+
+
+def _half_sum(
+    x: ArrayTree,
+    residuals: Callable[..., Any],
+    jac: Callable[..., Any] | None,
+    loss: str,
+    f_scale: Any,
+    has_aux: bool,
+    args: tuple[Any, ...],
+) -> tuple[Array, Seen]:
+    output, aux = residuals(x, *args), None
+    if has_aux:
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            raise TypeError("With `has_aux=True`, `residuals` must return (residuals, aux).")
+        output, aux = output
+    output = _checked(output, x)
+
+    def weigh(leaf: Array) -> Array:
+        if loss == "linear":
+            return leaf
+        z = (leaf * leaf.conj()).real / jnp.asarray(f_scale).astype(leaf.real.dtype) ** 2
+        # At zero the ratio is 0/0, though its limit is 1.
+        z += float(jnp.finfo(z.dtype).eps)
+        return leaf * jnp.sqrt(LOSSES[loss](z)).astype(leaf.dtype)
+
+    def flat(leaves: tuple[Array, ...]) -> Array:
+        return vectors.ravel(tuple(map(weigh, leaves)))
+
+    leaves = tuple(map(widen, jax.tree.leaves(output)))
+    weighted, matrix = flat(leaves), None
+    if jac is not None:
+        slopes = jax.jvp(flat, (leaves,), (tuple(map(jnp.ones_like, leaves)),))[1]
+        matrix = slopes[:, None] * _as_matrix(jac(x, *args), leaves, x).astype(slopes.dtype)
+    return jnp.sum(weighted**2) / 2, Seen(output, aux, weighted, matrix)
+
+
+def _checked(output: Any, x: ArrayTree) -> Any:
+    def check(leaf: Any) -> Array:
+        if not (
+            isinstance(leaf, ARRAY_TYPES) and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+        ):
+            kind = getattr(leaf, "dtype", type(leaf).__name__)
+            raise TypeError(
+                f"`residuals` returned something of type {kind}; return floating-point arrays, "
+                "and anything else with `has_aux=True`."
+            )
+        return jnp.asarray(leaf)
+
+    output = jax.tree.map(check, output)
+    if not any(leaf.size for leaf in jax.tree.leaves(output)):
+        raise ValueError("`residuals` returned nothing; return an array such as model - data.")
+    if getattr(output, "shape", None) == () and vectors.size(
+        tuple(jax.tree.leaves(x))
+    ) > 1 + jnp.iscomplexobj(output):
+        raise TypeError(
+            "`residuals` returned a scalar. Return the differences themselves, neither squared nor "
+            "summed, or give a loss to jaxcg.minimize. For one equation, return it in a list."
+        )
+    return output
+
+
+def _as_matrix(given: Any, residuals: tuple[Array, ...], x: ArrayTree) -> Array:
+    """With its columns in the order of the solver's flat vector."""
+    unknowns, layout = tuple(jax.tree.leaves(x)), Layout.of(x)
+    if any(map(jnp.iscomplexobj, (*residuals, *unknowns))):
+        raise TypeError("`jac` is for real problems. Leave it out, and JAX will find it.")
+    shape = vectors.size(residuals), vectors.size(unknowns)
+    blocks = jax.tree.leaves(given.todense() if hasattr(given, "todense") else given)
+    pairs = [(r, leaf) for r in residuals for leaf in unknowns]
+    if list(map(jnp.shape, blocks)) == [r.shape + leaf.shape for r, leaf in pairs]:
+        rest, dtype = iter(blocks), vectors.scalar_dtype(residuals)
+        rows = [
+            [jnp.reshape(next(rest), (r.size, u.size)).astype(dtype) for u in unknowns]
+            for r in residuals
+        ]
+        matrix = jnp.block(rows)
+    elif isinstance(given, list | tuple) and all(jnp.ndim(block) == 0 for block in blocks):
+        matrix = jnp.array(given)
+    else:
+        matrix = jnp.asarray(blocks[0] if len(blocks) == 1 else ())
+    if matrix.shape != shape:
+        raise TypeError(
+            f"`jac` returned {jax.tree.map(jnp.shape, given)}. Return a matrix of shape {shape}, "
+            "with a row for each residual, or what jax.jacfwd(residuals) would."
+        )
+    wide = tuple(leaf.astype(matrix.dtype) for leaf in unknowns)
+    return jax.vmap(lambda row: vectors.ravel(layout.pack(vectors.unravel(row, wide))))(matrix)

@@ -1,0 +1,151 @@
+"""From one linearised point to the next: a damped step, or a move that checks a minimum."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._arrays import control
+from jaxcg._arrays.vectors import matmul, select
+from jaxcg._confirm.candidate import ALLOWED, step_rtol
+from jaxcg._squares.jacobians import Matrix, Products, norm
+from jaxcg._squares.problem import Problem
+
+# Of the gain that was promised. Short of the first, a step is bent to follow the residuals.
+_GOOD_RATIO, _LEAST_RATIO = 0.75, 0.01
+_MOST_BEND = 0.5  # of its length
+_SHORTER, _SHORTER_AT_A_WALL, _LEAST_DAMPING_FACTOR = 3.0, 10.0, 0.03
+_SMALL_GAIN = 1e-4  # of f
+# Of what an unknown could do by moving as far as it is large: the least that it is taken to do.
+_LEAST_EFFECT = 0.1
+_MOST_TRIALS = 200
+
+
+class Site(NamedTuple):
+    """A point with its Jacobian."""
+
+    x: Array
+    sizes: Array  # of the unknowns at the start
+    residuals: Array
+    length: Array  # their norm
+    jacobian: Matrix | Products
+    columns: Array  # its norms
+    gradient: Array  # of that length
+    blur: Array  # what rounding does to each residual
+
+    @classmethod
+    def at(cls, problem: Problem, x: Array, sizes: Array) -> "Site":
+        r, jacobian = problem.residuals(x), problem.jacobian(x)
+        length = norm(r)
+        gradient = jacobian.transposed(r / jnp.where(length > 0, length, 1))
+        blur = problem.eps * (jacobian.reach(jnp.abs(x)) + jnp.abs(r))
+        return cls(x, sizes, r, length, jacobian, jacobian.column_norms(), gradient, blur)
+
+    @property
+    def unit(self) -> Array:
+        return jnp.where(self.length > 0, self.length, 1)
+
+    @property
+    def extent(self) -> Array:
+        return jnp.maximum(jnp.abs(self.x), self.sizes)
+
+    @property
+    def rounding(self) -> Array:
+        """In f, as a share of it. So are all gains."""
+        return norm(self.residuals / self.unit * self.blur) / self.unit
+
+    def bending(self, step: Array, foreseen: Array) -> Array:
+        """Roots of the curvatures that Gauss–Newton leaves out, as far as the last step shows them.
+
+        `foreseen` is the gradient here by the Jacobian before that step.
+        """
+        missed = self.gradient - foreseen
+        found = jnp.abs(missed) * jnp.sqrt(self.length / matmul(jnp.abs(step), jnp.abs(missed)))
+        return jnp.where(jnp.isfinite(found), found, 0)
+
+
+class Trial(NamedTuple):
+    x: Array
+    change: Array  # in the residuals
+    made: Array
+    products: Array
+    done: Array
+    taken: Array
+    damping: Array  # for the next trial or, once done, the next point
+    shorter: Array  # a damping that would have shortened this step
+    bend: Array  # of the residuals along the last trial, if the next is to follow it; else zeros
+    straight: Array  # that trial's step; else zeros
+    promise: Array  # the gain that the linear model gave it
+    quiet: Array  # whether that is lost in rounding, or the step is small
+    small: Array
+
+
+# From the number of a trial, a point to jump to; and from its change in the residuals, whether to.
+Jumps = tuple[Callable[[Array], Array], Callable[[Array], Array], Array]
+
+
+def advance(
+    problem: Problem, site: Site, columns: Array, damping: Array, jumps: Jumps, idle: Array
+) -> tuple[Trial, Array]:
+    """Try steps, or else so many jumps, until one is taken. Also whether the first was undamped."""
+    x, unit, rounding, (jump_to, wanted, most_jumps) = site.x, site.unit, site.rounding, jumps
+    free = ~problem.blocked(x, -site.gradient) & (site.columns > 0)
+    weights = jnp.where(free, 1 / jnp.maximum(columns, _LEAST_EFFECT * unit / site.extent), 0)
+    solver, r, jumping = (
+        site.jacobian.solver(weights, problem.eps),
+        site.residuals / unit,
+        most_jumps > 0,
+    )
+    slack = step_rtol(problem.eps) * jnp.abs(x)
+
+    def attempt(last: Trial) -> Trial:
+        u, products = solver.step(r + last.bend, last.damping, jumping)
+        asked, bent = unit * u * weights, jnp.any(last.straight != 0)
+        point = problem.inside(jnp.where(jumping, jump_to(last.made), x + asked))
+        change = (problem.residuals(point) - site.residuals) / unit
+        linear = site.jacobian.times(point - x) / unit
+        gain = -matmul(change, 2 * r + change)
+        promise = jnp.where(bent, last.promise, -matmul(linear, 2 * r + linear))
+        ratio = jnp.where(promise > 0, gain / promise, 0)
+
+        # Unlike the promise, this is not spoilt by a bound in the way.
+        slope, size = -matmul(site.gradient * weights, u), norm(u)
+        possible = slope + last.damping * size * size
+        small = jnp.all(jnp.abs(asked) <= slack) & (possible <= _SMALL_GAIN)
+        quiet = ~bent & (small | ~(possible > rounding))
+        near = norm(u - last.straight) <= _MOST_BEND * norm(last.straight)
+        taken = jnp.where(bent, near & (ratio > _LEAST_RATIO), ratio > _GOOD_RATIO)
+        taken |= quiet & (gain >= -ALLOWED * rounding)
+
+        finite = jnp.isfinite(gain)
+        bends = ~bent & finite & (promise > 0)
+        factor = jnp.where(finite, _SHORTER, _SHORTER_AT_A_WALL).astype(size.dtype)
+        shorter = jnp.where(bent, last.shorter, factor * slope / size / size)
+        relaxed = jnp.maximum(_LEAST_DAMPING_FACTOR, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
+        damping = jnp.where(taken, relaxed * last.damping, jnp.where(bends, last.damping, shorter))
+        taken = jnp.where(jumping, finite & wanted(change * unit), taken)
+        count = last.made + 1
+        done = taken | jnp.where(jumping, count >= most_jumps, quiet | (count >= _MOST_TRIALS))
+        bend, straight = select(bends, (change - linear, u), (0 * r, 0 * x))
+        promise = jnp.where(quiet, possible, promise)
+        products += last.products
+        return Trial(
+            point,
+            change * unit,
+            count,
+            products,
+            done,
+            taken,
+            damping,
+            shorter,
+            bend,
+            straight,
+            promise,
+            quiet,
+            small,
+        )
+
+    count, no, zero = jnp.int32(0), jnp.array(False), jnp.zeros_like(damping)
+    first = Trial(x, 0 * r, count, count, idle, no, damping, damping, 0 * r, 0 * x, zero, no, no)
+    return control.while_loop(lambda t: ~t.done, attempt, first), damping <= solver.harmless
