@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxcg
+from jaxcg._arrays.layout import Layout
 from jaxcg._methods.auto import choose
 from tests.common import START, rosenbrock, steps
 
@@ -164,12 +165,13 @@ def test_lbfgs_learns_the_scales_of_its_unknowns():
     ],
 )
 def test_the_table_of_auto(n, dtype, dearness, method):
-    assert choose((jax.ShapeDtypeStruct((n,), dtype),), dearness * n) == method
+    like = (jax.ShapeDtypeStruct((n,), dtype),)
+    assert choose(Layout.of(like), like, dearness * n) == method
 
 
 def test_with_bounds_auto_takes_more_pairs_and_no_probe():
     like = (jax.ShapeDtypeStruct((201,), "float64"),)
-    assert choose(like, 201, bounded=True) == jaxcg.lbfgs(memory=20)
+    assert choose(Layout.of(like), like, 201, bounded=True) == jaxcg.lbfgs(memory=20)
 
 
 def test_auto_sees_how_dear_the_traced_objective_is():

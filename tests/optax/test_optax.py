@@ -252,7 +252,7 @@ def test_minibatches_need_no_learning_rate(float32, lenient):
         return parts.Model(loss, parts.layers(rng, 64, 128, 10), *parts.digits(rng), 0, 128)
 
     def accuracy(make):
-        logits = parts.network(task.train(make, 110, 1e-3), images, jax.nn.relu)
+        logits = parts.network(task.train(make, 330, 1e-3), images, jax.nn.relu)
         return np.mean(logits.argmax(1) == labels)
 
     task = minibatches.Task(classifier, 1)
