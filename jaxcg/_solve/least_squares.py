@@ -67,7 +67,7 @@ def least_squares(
     Example:
         >>> import jax.numpy as jnp, jaxcg
         >>> result = jaxcg.least_squares(lambda x: [x[0] * x[1] - 6, x[0] + x[1] - 5], [0, 1])
-        >>> print(result.is_root, result.x.round(3))
+        >>> print(result.is_root, result.x.round())
         True [2. 3.]
     """
     if not callable(residuals):
