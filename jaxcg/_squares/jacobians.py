@@ -66,7 +66,6 @@ class Products(NamedTuple):
 
     times: Callable[[Array], Array]
     transposed: Callable[[Array], Array]
-    x: Array
     residuals: Array
 
     def column_norms(self) -> Array:

@@ -68,7 +68,7 @@ class Problem:
         with explained(_ADVICE):
             forward = self.objective.linearise(self.residuals, x)
             r, backward = jax.vjp(self.residuals, x)
-        return Products(forward, lambda w: backward(w)[0], x, r)
+        return Products(forward, lambda w: backward(w)[0], r)
 
     def matrix(self, x: Array) -> Array:
         shapes = self.objective.shapes.aux

@@ -111,12 +111,9 @@ def assembled(
             chains.check_whole(params, () if grad is None else grad)
             loss = losses.traced(value_fn, x, params, extra)
             told = {"value": value, "loss": loss, "work": loss[0].work}
-
-        def if_usable(tree: Any) -> Any:
-            return jax.tree.map(lambda leaf, p: jnp.where(usable, leaf, 0).astype(p.dtype), tree, x)
-
         change, state = chain.update(ascent, state, x, usable=usable, **told)
-        return losses.completed(if_usable(change), like, updates), state
+        change = jax.tree.map(lambda d, p: jnp.where(usable, d, 0).astype(p.dtype), change, x)
+        return losses.completed(change, like, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
