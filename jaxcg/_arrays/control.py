@@ -13,6 +13,7 @@ from jax import Array
 from jax.extend.core import Jaxpr
 
 Tree = TypeVar("Tree")
+_Flat = Callable[[list[Any]], list[Any]]
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:
@@ -64,8 +65,11 @@ def jaxpr_of(traced: Any) -> Any:
     return jaxpr if isinstance(jaxpr, Jaxpr) else None
 
 
-def unchecked(compute: Callable[[], Tree]) -> Tree:
-    """`compute()`, hidden from `checkify`: a solver makes and discards NaN on purpose."""
+def unchecked(compute: Callable[[], Tree], in_turn: bool = False) -> Tree:
+    """`compute()`, hidden from `checkify`: a solver makes and discards NaN on purpose.
+
+    With `in_turn`, a `vmap` on one device runs its cases one after another.
+    """
     closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
     jaxpr = jaxpr_of(closed).replace(constvars=[], invars=jaxpr_of(closed).constvars)
 
@@ -74,18 +78,21 @@ def unchecked(compute: Callable[[], Tree]) -> Tree:
 
     # A user's own checks and collectives must stay in sight.
     plain = all("Debug" in type(effect).__name__ for effect in closed.effects)
-    outputs = (_opaque(run) if plain else run)(list(closed.consts))
+    outputs = (_opaque(run, in_turn) if plain else run)(list(closed.consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _opaque(function: Callable[[list[Any]], list[Any]]) -> Callable[[list[Any]], list[Any]]:
+def _opaque(function: _Flat, in_turn: bool) -> _Flat:
     """Of JAX's calls, this is one that `checkify` does not enter."""
     wrapped = jax.custom_batching.custom_vmap(lambda inputs: function(inputs))
 
     @wrapped.def_vmap
     def _(size: int, batched: Any, inputs: list[Any]) -> Any:
         axes = [0 if flag else None for flag in batched[0]]
-        outputs = _opaque(jax.vmap(function, (axes,)))(inputs)
+        each = function
+        if in_turn and all(jax.typeof(leaf).sharding.mesh.size <= 1 for leaf in inputs):
+            each = jax.custom_batching.sequential_vmap(lambda inputs: function(inputs))
+        outputs = _opaque(jax.vmap(each, (axes,)), in_turn)(inputs)
         return outputs, [True] * len(outputs)
 
     return wrapped

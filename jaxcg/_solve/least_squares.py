@@ -10,6 +10,7 @@ from chex import ArrayTree
 
 from jaxcg._arrays import control
 from jaxcg._arrays.box import VectorBox
+from jaxcg._arrays.scalar_packing import fuses_loops
 from jaxcg._checks import check_choice, check_function, check_range
 from jaxcg._derivatives import implicit
 from jaxcg._derivatives.linear_solve import Implicit
@@ -102,7 +103,9 @@ def _least_squares(
     problem = Problem(TracedObjective(program, fixed), x, box)
     observer = observers.observer(settings.callback, settings.progress)
     loop = Loop(problem, limits.maxiter, observer, settings.history_rows, settings.iterates)
-    result = control.unchecked(loop.solve)
+    # Cases in step share the cost of launching kernels, which a fused loop does not have.
+    in_turn = fuses_loops() and problem.is_light and observer is None
+    result = control.unchecked(loop.solve, in_turn)
     # Derivatives go by the program's whole aux, whose other parts are never computed.
     rest = jax.tree.map(
         lambda s: jax.numpy.zeros(s.shape, s.dtype), program.objective.shapes.aux[2:]

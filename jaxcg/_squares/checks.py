@@ -12,7 +12,7 @@ from jax import Array
 from jaxcg._arrays import control
 from jaxcg._confirm.candidate import patternless
 from jaxcg._loop.status import Status
-from jaxcg._squares.jacobians import norm
+from jaxcg._squares.jacobians import plain_norm
 from jaxcg._squares.problem import Problem
 from jaxcg._squares.trials import Jumps, Site
 
@@ -50,9 +50,11 @@ def has_gained(site: Site, length: Array) -> Array:
     return rise(site, length) < -_GAIN_ROUNDINGS * jnp.minimum(site.rounding, 0.02)
 
 
-def followed(check: Check, site: Site, candidate: Array, eps: float) -> tuple[Check, Array]:
+def followed(
+    check: Check, site: Site, candidate: Array, length: Array, eps: float
+) -> tuple[Check, Array]:
     """With one more point of the second descent; also whether that descent may end here."""
-    distance, first = norm(site.columns * (site.x - candidate)), check.passes == 0
+    distance, first = plain_norm(site.columns * (site.x - candidate) / length), check.passes == 0
     idle = site.columns * site.extent <= eps**_IDLE_POWER * site.length
     check = Check(
         check.kind,

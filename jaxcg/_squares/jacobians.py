@@ -12,18 +12,22 @@ from jaxcg._confirm.candidate import patternless
 from jaxcg._methods.directions.truncated_cg import newton_step
 
 _PROBES = 4
+_MOST_TINY = 4096
 # By how much conjugate gradients shrink the residual of a damped step, and the power of eps for one
 # that is not. A verdict rests on the latter.
 _FORCING, _UNDAMPED_POWER = 0.03, 0.6
 
 
-class Solver(NamedTuple):
-    """For A, which is J with scaled columns."""
+class Step(NamedTuple):
+    """The u that minimises ‖Au + b‖² + λ‖u‖², where A is J with scaled columns."""
 
-    # From b, the damping λ and whether to skip the work: the u that minimises ‖Au + b‖² + λ‖u‖²,
-    # and the products that it took.
-    step: Callable[[Array, Array, Array], tuple[Array, Array]]
-    harmless: Array  # a damping up to this shortens no part of a step by more than half
+    u: Array
+    undamped: Array  # whether λ shortens no part of it by more than half
+    products: Array | int = 0
+
+
+# From b, the damping λ, and whether to skip the work.
+Solver = Callable[[Array, Array, Array], Step]
 
 
 def norm(array: Array, axis: int = 0) -> Array:
@@ -31,6 +35,11 @@ def norm(array: Array, axis: int = 0) -> Array:
     largest = jnp.max(jnp.abs(array), axis, keepdims=True)
     scaled = array / jnp.where(largest > 0, largest, 1)
     return largest.squeeze(axis) * jnp.sqrt(jnp.sum(scaled**2, axis))
+
+
+def plain_norm(vector: Array) -> Array:
+    """For one that has no units. It takes fewer kernels."""
+    return jnp.sqrt(matmul(vector, vector))
 
 
 class Matrix(NamedTuple):
@@ -49,16 +58,66 @@ class Matrix(NamedTuple):
         """How far moves of these sizes can change each residual."""
         return matmul(jnp.abs(self.entries), sizes)
 
-    def solver(self, weights: Array, eps: float) -> Solver:
+    def solver(self, weights: Array, columns: Array, eps: float) -> Solver:
         scaled = self.entries * weights[None, :]
-        left, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(scaled), scaled, 0), False)
-        kept = values > eps * values[0]
+        if is_tiny(*scaled.shape):
+            return _by_gram_schmidt(scaled, columns * weights, eps)
+        return _by_svd(scaled, eps)
 
-        def step(b: Array, damping: Array, _: Array) -> tuple[Array, Array]:
-            factors = jnp.where(kept, -1 / (values + damping / values), 0)
-            return matmul(factors * matmul(b, left), right), jnp.int32(0)
 
-        return Solver(step, jnp.min(jnp.where(kept, values, jnp.inf)) ** 2)
+def is_tiny(m: int, n: int) -> bool:
+    """Whether a solve does without LAPACK, so that XLA can make one kernel of it."""
+    return (m + n) * (n + 1) <= _MOST_TINY
+
+
+def _by_svd(matrix: Array, eps: float) -> Solver:
+    left, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(matrix), matrix, 0), False)
+    kept = values > eps * values[0]
+
+    def step(b: Array, damping: Array, _: Array) -> Step:
+        factors = jnp.where(kept, -1 / (values + damping / values), 0)
+        undamped = jnp.all(~kept | (damping <= values**2))
+        return Step(matmul(factors * matmul(b, left), right), undamped)
+
+    return step
+
+
+def _by_gram_schmidt(matrix: Array, sizes: Array, eps: float) -> Solver:
+    """Modified Gram–Schmidt on the rows (Av, v), in the inner product Av·Aw + λv·w.
+
+    A last row starts as (b, 0), and ends as (Au + b, u).
+    """
+    m, n = matrix.shape
+    rows = jnp.concatenate([matrix.T, jnp.diag((sizes > 0).astype(sizes.dtype))], 1)
+    image, least = jnp.arange(m + n) < m, (eps * jnp.max(sizes)) ** 2
+    gauges = jnp.stack(
+        [
+            jnp.pad(-((eps * sizes) ** 2), (m, 0), constant_values=1),
+            jnp.where(image, 0, jnp.ones_like(least)),
+        ]
+    )
+
+    def step(b: Array, damping: Array, _: Array) -> Step:
+        metric = jnp.where(image, 1, jnp.maximum(damping, least))
+
+        def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows, lost = carry
+            row = rows[k]
+            # An image that is only rounding is none, and the step gets no part along that v.
+            beyond_rounding, moved = matmul(gauges, row**2)
+            null = beyond_rounding <= 0
+            row = jnp.where(null & image, 0, row)
+            inner = matmul(rows, metric * row)
+            inverse = jnp.where(inner[k] > 0, 1 / inner[k], 0)
+            lost += jnp.where(null, 0, damping * inverse * moved)
+            return rows - (inverse * inner)[:, None] * row[None, :], lost
+
+        first = jnp.concatenate([rows, jnp.pad(b, (0, n))[None, :]]), 0 * damping
+        last, lost = jax.lax.fori_loop(0, n, eliminate, first)
+        # `lost` is the sum of λ/(σ² + λ) over the singular values.
+        return Step(last[n, m:], lost <= 0.5)
+
+    return step
 
 
 class Products(NamedTuple):
@@ -74,8 +133,8 @@ class Products(NamedTuple):
     def reach(self, sizes: Array) -> Array:
         return _typical(self.times, sizes)
 
-    def solver(self, weights: Array, eps: float) -> Solver:
-        def step(b: Array, damping: Array, skip: Array) -> tuple[Array, Array]:
+    def solver(self, weights: Array, columns: Array, eps: float) -> Solver:
+        def step(b: Array, damping: Array, skip: Array) -> Step:
             def curvature(u: tuple[Array, ...]) -> tuple[Array]:
                 normal = weights * self.transposed(self.times(weights * u[0]))
                 return (normal + jnp.maximum(damping, eps) * u[0],)
@@ -83,9 +142,9 @@ class Products(NamedTuple):
             forcing = jnp.where(damping > eps, _FORCING, eps**_UNDAMPED_POWER).astype(b.dtype)
             gradient, radius = weights * self.transposed(b), jnp.full((), jnp.inf, b.dtype)
             (u,), products = newton_step(curvature, lambda u: u, (gradient,), forcing, radius, skip)
-            return u, products
+            return Step(u, damping <= eps, products)
 
-        return Solver(step, jnp.full((), eps, weights.dtype))
+        return step
 
 
 def _typical(linear: Callable[[Array], Array], sizes: Array) -> Array:

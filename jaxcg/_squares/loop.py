@@ -17,7 +17,7 @@ from jaxcg._loop.state import History
 from jaxcg._loop.status import Status
 from jaxcg._squares import checks, trials
 from jaxcg._squares.checks import LOOK, NONE, Check
-from jaxcg._squares.jacobians import norm
+from jaxcg._squares.jacobians import plain_norm
 from jaxcg._squares.problem import Problem
 from jaxcg._squares.trials import Site
 
@@ -122,7 +122,7 @@ class Loop:
         stepped = ~starting & (gained | ~checking) & ~exhausted
         here = _Best(site.x, outputs.fun, site.length, site.length * site.gradient, outputs.aux[:2])
         check = state.check._replace(kind=jnp.where(gained, NONE, state.check.kind))
-        check, returned = checks.followed(check, site, state.best.x, problem.eps)
+        check, returned = checks.followed(check, site, state.best.x, state.best.length, problem.eps)
         state = state._replace(
             best=select(starting | (stepped & finite), here, state.best),
             first_length=jnp.where(starting, site.length, state.first_length),
@@ -162,18 +162,21 @@ class Loop:
         columns = jnp.maximum(site.columns, _COLUMN_MEMORY * last.columns)
         columns = jnp.maximum(columns, site.bending(last.step, last.foreseen))
         jumps = checks.jumps(self.problem, site, kind, state.check.idle, self._start, state.nit)
-        trial, undamped = trials.advance(
+        trial = trials.advance(
             self.problem, site, columns, last.damping, jumps, ~(running & finite)
         )
-        swept, effect = undamped | last.swept, jnp.sqrt(jnp.abs(trial.promise)) * site.length
+        swept, effect = trial.undamped | last.swept, jnp.sqrt(jnp.abs(trial.promise)) * site.length
         polishing = trial.taken & (trial.made == 1) & ~trial.small
         polishing &= effect < _SHRINKING * last.effect
         # Damping may be all that made a step quiet, so the next trials begin with none.
         stalled = trial.quiet | ~trial.taken
         damping = jnp.where(stalled, 0, trial.damping)
         no, ended = jnp.array(False), stalled & swept & ~polishing
-        step, after = jnp.where(stalled, 0, trial.x - site.x), site.residuals + trial.change
-        foreseen = site.jacobian.transposed(after / norm(after))
+        step, after = (
+            jnp.where(stalled, 0, trial.x - site.x),
+            site.residuals / site.unit + trial.change,
+        )
+        foreseen = site.jacobian.transposed(after / plain_norm(after))
         descent = _Descent(damping, trial.shorter, no, effect, columns, step, foreseen, ended)
         zero = jnp.zeros_like(effect)
         afresh = _Descent(zero, zero, no, zero + jnp.inf, 0 * step, 0 * step, 0 * step, no)

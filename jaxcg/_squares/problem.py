@@ -14,13 +14,14 @@ from jaxcg._arrays import control, vectors
 from jaxcg._arrays.box import VectorBox
 from jaxcg._arrays.vectors import Vector
 from jaxcg._objective.objective import TracedObjective, explained
-from jaxcg._squares.jacobians import Matrix, Products
+from jaxcg._squares.jacobians import Matrix, Products, is_tiny
 
 # Of a Jacobian that is held whole: its entries, and the operations of factoring it.
 _MOST_ENTRIES, _MOST_WORK = 2**26, 2**30
 # Rows or columns that are made at once may take about this many operations, which bounds memory.
 _WORK_AT_ONCE = 2**26
 _REVERSE_COST = 2  # of a row, beside a column
+_FORMULA_WORK = 100
 _ADVICE = "JAX cannot differentiate `residuals`. Pass their Jacobian as `jac`."
 
 
@@ -37,6 +38,12 @@ class Problem:
     @property
     def eps(self) -> float:
         return vectors.coarsest_eps([*self.like, *jax.tree.leaves(self.objective.shapes.aux[0])])
+
+    @property
+    def is_light(self) -> bool:
+        """Whether it is small, with no more than a formula for each residual."""
+        m = self.objective.shapes.aux.weighted.size
+        return is_tiny(m, vectors.size(self.like)) and self.objective.work <= _FORMULA_WORK * m
 
     def vector(self, x: Array) -> Vector:
         return vectors.unravel(x, self.like)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcg._arrays import control
 from jaxcg._arrays.vectors import matmul, select
 from jaxcg._confirm.candidate import ALLOWED, step_rtol
-from jaxcg._squares.jacobians import Matrix, Products, norm
+from jaxcg._squares.jacobians import Matrix, Products, norm, plain_norm
 from jaxcg._squares.problem import Problem
 
 # Of the gain that was promised. Short of the first, a step is bent to follow the residuals.
@@ -53,7 +53,7 @@ class Site(NamedTuple):
     @property
     def rounding(self) -> Array:
         """In f, as a share of it. So are all gains."""
-        return norm(self.residuals / self.unit * self.blur) / self.unit
+        return plain_norm(self.residuals / self.unit * (self.blur / self.unit))
 
     def bending(self, step: Array, foreseen: Array) -> Array:
         """Roots of the curvatures that Gauss–Newton leaves out, as far as the last step shows them.
@@ -67,7 +67,7 @@ class Site(NamedTuple):
 
 class Trial(NamedTuple):
     x: Array
-    change: Array  # in the residuals
+    change: Array  # in the residuals, over their length
     made: Array
     products: Array
     done: Array
@@ -79,6 +79,7 @@ class Trial(NamedTuple):
     promise: Array  # the gain that the linear model gave it
     quiet: Array  # whether that is lost in rounding, or the step is small
     small: Array
+    undamped: Array  # whether the first trial had no damping that matters
 
 
 # From the number of a trial, a point to jump to; and from its change in the residuals, whether to.
@@ -87,20 +88,20 @@ Jumps = tuple[Callable[[Array], Array], Callable[[Array], Array], Array]
 
 def advance(
     problem: Problem, site: Site, columns: Array, damping: Array, jumps: Jumps, idle: Array
-) -> tuple[Trial, Array]:
-    """Try steps, or else so many jumps, until one is taken. Also whether the first was undamped."""
+) -> Trial:
+    """Try steps, or else so many jumps, until one is taken."""
     x, unit, rounding, (jump_to, wanted, most_jumps) = site.x, site.unit, site.rounding, jumps
     free = ~problem.blocked(x, -site.gradient) & (site.columns > 0)
     weights = jnp.where(free, 1 / jnp.maximum(columns, _LEAST_EFFECT * unit / site.extent), 0)
     solver, r, jumping = (
-        site.jacobian.solver(weights, problem.eps),
+        site.jacobian.solver(weights, site.columns, problem.eps),
         site.residuals / unit,
         most_jumps > 0,
     )
     slack = step_rtol(problem.eps) * jnp.abs(x)
 
     def attempt(last: Trial) -> Trial:
-        u, products = solver.step(r + last.bend, last.damping, jumping)
+        u, undamped, products = solver(r + last.bend, last.damping, jumping)
         asked, bent = unit * u * weights, jnp.any(last.straight != 0)
         point = problem.inside(jnp.where(jumping, jump_to(last.made), x + asked))
         change = (problem.residuals(point) - site.residuals) / unit
@@ -110,11 +111,11 @@ def advance(
         ratio = jnp.where(promise > 0, gain / promise, 0)
 
         # Unlike the promise, this is not spoilt by a bound in the way.
-        slope, size = -matmul(site.gradient * weights, u), norm(u)
+        slope, size = -matmul(site.gradient * weights, u), plain_norm(u)
         possible = slope + last.damping * size * size
         small = jnp.all(jnp.abs(asked) <= slack) & (possible <= _SMALL_GAIN)
         quiet = ~bent & (small | ~(possible > rounding))
-        near = norm(u - last.straight) <= _MOST_BEND * norm(last.straight)
+        near = plain_norm(u - last.straight) <= _MOST_BEND * plain_norm(last.straight)
         taken = jnp.where(bent, near & (ratio > _LEAST_RATIO), ratio > _GOOD_RATIO)
         taken |= quiet & (gain >= -ALLOWED * rounding)
 
@@ -132,7 +133,7 @@ def advance(
         products += last.products
         return Trial(
             point,
-            change * unit,
+            change,
             count,
             products,
             done,
@@ -144,8 +145,11 @@ def advance(
             promise,
             quiet,
             small,
+            jnp.where(last.made == 0, undamped, last.undamped),
         )
 
     count, no, zero = jnp.int32(0), jnp.array(False), jnp.zeros_like(damping)
-    first = Trial(x, 0 * r, count, count, idle, no, damping, damping, 0 * r, 0 * x, zero, no, no)
-    return control.while_loop(lambda t: ~t.done, attempt, first), damping <= solver.harmless
+    first = Trial(
+        x, 0 * r, count, count, idle, no, damping, damping, 0 * r, 0 * x, zero, no, no, no
+    )
+    return control.while_loop(lambda t: ~t.done, attempt, first)
