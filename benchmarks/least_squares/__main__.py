@@ -99,7 +99,10 @@ def main():
             with PATH.open("a") as file:
                 file.writelines(json.dumps(record) + "\n" for record in job.result())
     wanted = (r for r in kept if r["seed"] == options.seed and r["problem"] in names)
-    report(list({(*case(r), r["solver"]): r for r in wanted}.values()), options.solvers)
+    latest = {(*case(r), r["solver"]): r for r in wanted}.values()
+    report([r for r in latest if not r["large"]], options.solvers)
+    if large := [r for r in latest if r["large"]]:
+        report(large, [solver for solver in options.solvers if solver in measure.FOR_LARGE])
 
 
 if __name__ == "__main__":

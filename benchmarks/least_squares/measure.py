@@ -1,5 +1,6 @@
 """Run the solvers on one problem, in both precisions and in two systems of units."""
 
+import functools
 import time
 import warnings
 import zlib
@@ -11,12 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
+from scipy.sparse.linalg import LinearOperator
 
 import jaxcg
 from benchmarks.cutest import suite
 from benchmarks.fits import held_out, tuning
 from benchmarks.timing import best_time, compile_timed
 
+# Above so many unknowns a dense factorisation takes seconds. SciPy then gets products with the
+# Jacobian, each solve gets so many seconds, and only these solvers run.
+MOST_DENSE, SECONDS, FOR_LARGE = 200, 10, ("jaxcg", "scipy")
 FITS = {make.__name__: make for make in (*tuning.FITS, *held_out.FITS)}
 
 
@@ -36,7 +41,8 @@ def names(largest):
         if hasattr(make(np.random.default_rng(0)).fun, "residuals")
     ]
     systems = suite.equations()
-    return fits + sorted(name for name in systems if systems[name].y0.size <= largest)
+    quick = (name for name in systems if name + "LS" not in suite.SLOW_TO_EVALUATE)
+    return fits + sorted(name for name in quick if systems[name].y0.size <= largest)
 
 
 def load(name, rng):
@@ -59,8 +65,9 @@ def optimistix_lm(residuals, x0, args, bounds):
     return end.value, end.result == optimistix.RESULTS.successful, end.stats["num_steps"]
 
 
-def ours(residuals, x0, args, bounds):
-    end = jaxcg.least_squares(residuals, x0, args, bounds=bounds and jaxcg.Box(*bounds))
+def ours(residuals, x0, args, bounds, callback=None):
+    box = bounds and jaxcg.Box(*bounds)
+    end = jaxcg.least_squares(residuals, x0, args, bounds=box, callback=callback)
     return end.x, end.success, end.njev
 
 
@@ -75,20 +82,44 @@ def on_the_sum(residuals, x0, args, bounds):
 JITTED = {"jaxcg": ours, "optimistix": optimistix_lm, "minimize": on_the_sum}
 
 
+class Clock:
+    """A callback that ends a solve when its time is up."""
+
+    def start(self, seconds=SECONDS):
+        self.deadline = time.perf_counter() + seconds
+        return self
+
+    def __call__(self, _):
+        if time.perf_counter() > self.deadline:
+            raise StopIteration
+
+
 class Host:
     """SciPy's `least_squares`, on residuals that JAX computes in some precision."""
 
     def __init__(self, residuals):
         self.residuals, self.jacobian = jax.jit(residuals), jax.jit(jax.jacfwd(residuals))
+        self.times = jax.jit(lambda x, v, *a: jax.jvp(lambda x: residuals(x, *a), (x,), (v,))[1])
+        self.transposed = jax.jit(lambda x, w, *a: jax.vjp(lambda x: residuals(x, *a), x)[1](w)[0])
 
-    def __call__(self, x0, args, bounds, **options):
+    def __call__(self, x0, args, bounds, seconds=SECONDS, **options):
         def on_host(function):
-            return lambda x: np.asarray(function(x.astype(x0.dtype), *args), float)
+            return lambda *v: np.array(
+                function(*(x0.dtype.type(u.ravel()) for u in v), *args), float
+            )
+
+        def operator(x):
+            products = (functools.partial(on_host(f), x) for f in (self.times, self.transposed))
+            return LinearOperator((on_host(self.residuals)(x).size, x.size), *products, dtype=float)
+
+        jacobian = on_host(self.jacobian)
+        if x0.size > MOST_DENSE:
+            jacobian, options["callback"] = operator, Clock().start(seconds)
 
         lower, upper = np.float64(bounds or (-np.inf, np.inf))
         # It refuses equal bounds.
         bounds = lower, np.maximum(upper, np.nextafter(lower, np.inf))
-        functions = on_host(self.residuals), np.float64(x0), on_host(self.jacobian)
+        functions = on_host(self.residuals), np.float64(x0), jacobian
         try:
             end = scipy.optimize.least_squares(*functions, bounds, **options)
         except (ValueError, np.linalg.LinAlgError):
@@ -109,6 +140,9 @@ def judged(host, x, args, bounds, eps):
     moves, sides = rng.choice([-1, 1], (9, len(x))), bounds or (None, None)
     blurred = [abs(value(np.clip(x * (1 + 8 * eps * m), *sides)) - value(x)) for m in moves]
     tight = {"xtol": 1e-14, "ftol": 1e-10, "gtol": None, "x_scale": "jac", "max_nfev": 200}
+    if x.size > MOST_DENSE:
+        # It cannot read the norms of an operator's columns, so it is told the units.
+        tight |= {"x_scale": args[0], "seconds": SECONDS / 5}
     polished = host(np.clip(x * (1 + 1e-6 * moves[0]), *sides), args, bounds, **tight)[0]
     return value(x), float(np.nan_to_num(np.median(blurred), posinf=0)), value(polished)
 
@@ -123,7 +157,9 @@ def measure(name, seed, solvers):
     def residuals(x, units, *data):
         return system.residuals(x / units, *data).astype(x.dtype)
 
-    host = Host(residuals)
+    host, clock, large = Host(residuals), Clock(), system.x0.size > MOST_DENSE
+    jitted = {"jaxcg": functools.partial(ours, callback=clock)} if large else JITTED
+    solvers = [solver for solver in solvers if solver in FOR_LARGE or not large]
     scalings = {
         "as given": np.ones_like(system.x0),
         "rescaled": 10 ** rng.uniform(-6, 6, system.x0.size),
@@ -137,8 +173,9 @@ def measure(name, seed, solvers):
             for solver in solvers:
                 with jax.enable_x64(dtype == np.float64):
                     if solver not in runs:
-                        solve = jax.tree_util.Partial(JITTED[solver], residuals)
+                        solve = jax.tree_util.Partial(jitted[solver], residuals)
                         runs[solver] = compile_timed(solve, *inputs)
+                    clock.start()
                     began = time.perf_counter()
                     x, success, count = jax.device_get(runs[solver][0](*inputs))
                     seconds = time.perf_counter() - began
@@ -150,7 +187,7 @@ def measure(name, seed, solvers):
                 record = dict(zip(("value", "rounding", "polished"), found, strict=True))
                 record |= {"problem": name, "dtype": dtype.__name__, "units": scaling, "seed": seed}
                 record |= {"solver": solver, "success": bool(success), "jacobians": int(count)}
-                record |= {"seconds": seconds, "compiling": runs[solver][1]}
+                record |= {"large": large, "seconds": seconds, "compiling": runs[solver][1]}
                 record["start"] = float(np.sum(np.asarray(host.residuals(start, *args)) ** 2)) / 2
                 records.append(record)
     return records
