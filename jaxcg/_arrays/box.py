@@ -70,14 +70,15 @@ class VectorBox(NamedTuple):
     def project(self, x: Vector, gradient: Vector) -> Vector:
         return without(self.holding(x, gradient), gradient)
 
-    def sides(self, x: Vector, gradient: Vector) -> Vector:
-        """-1 on the lower bound and +1 on the upper. On both, the gradient decides."""
+    def active(self, layout: Layout, x: Vector, gradient: Vector) -> Any:
+        """A tree of -1 on a lower bound and +1 on an upper. On both, the gradient decides."""
 
         def side(lower: Array, upper: Array, x: Array, g: Array) -> Array:
             high = (x >= upper) & ((x > lower) | (g < 0))
             return jnp.where(high, 1, jnp.where(x <= lower, -1, jnp.zeros_like(x)))
 
-        return entrywise(side, self.lower, self.upper, x, gradient)
+        sides = layout.unpack(entrywise(side, self.lower, self.upper, x, gradient))
+        return jax.tree.map(lambda leaf: leaf.astype("int32"), sides)
 
     def _mask(self, test: Callable[..., Array], *others: Vector) -> Vector:
         def mask(*blocks: Array) -> Array:

@@ -15,6 +15,8 @@ from jax.extend.core import Jaxpr
 Tree = TypeVar("Tree")
 _Flat = Callable[[list[Any]], list[Any]]
 
+_WORK_AT_ONCE = 2**26  # operations, which bounds the memory of a batch
+
 
 def varying_axes(tree: Any) -> frozenset[Any]:
     traced = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
@@ -57,6 +59,14 @@ def update_if(condition: Array, update: Callable[[Tree], Tree], tree: Tree) -> T
     return jax.lax.fori_loop(
         0, turns, lambda _, old: varying(axes, update(old)), varying(axes, tree)
     )
+
+
+def mapped(function: Callable[[Array], Array], rows: Array, work: float) -> Array:
+    """Over the rows, as many at once as a function of so many operations allows."""
+    at_once = int(_WORK_AT_ONCE / max(work, 1))
+    if at_once >= len(rows):
+        return jax.vmap(function)(rows)
+    return jax.lax.map(function, rows, batch_size=at_once if at_once > 1 else None)
 
 
 def jaxpr_of(traced: Any) -> Any:

@@ -71,7 +71,7 @@ def solve_hessian(
 
     def products(moved: Array, columns: Array, _: Array) -> Array:
         hessian = fixed.hessian(vectors.unravel(moved, point))
-        return whitening.by_columns(flat(hessian), columns, fixed.work)
+        return control.mapped(flat(hessian), columns.T, fixed.work).T
 
     inner: _Inner
     if _is_tuned(options) or vectors.size(like) > _MOST_DENSE:

@@ -29,8 +29,6 @@ _JITTER_ULPS = 2
 _PART_POWER, _CLEAR_PART = 0.4, 1e-2
 # Of a right-hand side, once whitened: a smaller part in those directions is rounding.
 _CLEAR_LACK = 0.03
-# A batch of products may take about this many operations, which bounds its memory.
-_WORK_AT_ONCE = 2**26
 
 
 class Whitened(NamedTuple):
@@ -91,14 +89,6 @@ class Whitened(NamedTuple):
 def _lengths(scales: Array, columns: Array) -> Array:
     """Squared, in the units in which H has a unit diagonal."""
     return jnp.sum((scales[:, None] * columns) ** 2, 0)
-
-
-def by_columns(product: Callable[[Array], Array], columns: Array, work: float) -> Array:
-    """The product with each, as many at once as an objective of so many operations allows."""
-    at_once = int(_WORK_AT_ONCE / max(work, 1))
-    if at_once >= len(columns):
-        return jax.vmap(product, 1, 1)(columns)
-    return jax.lax.map(product, columns.T, batch_size=at_once if at_once > 1 else None).T
 
 
 def whiten(products: Products, x: Array, gradient: Array, eps: float, likelihood: bool) -> Whitened:

@@ -14,7 +14,7 @@ from jaxcg._loop.context import Loop, current_line, current_trial, unbounded_bel
 from jaxcg._loop.limits import PER_ITERATION
 from jaxcg._loop.outcome import current_point, result_at
 from jaxcg._loop.state import CONFIRM, PROBE, PROBED, RETREAT, SEARCH, START, STARTED, TURN, State
-from jaxcg._loop.status import Status
+from jaxcg._loop.status import Status, stopped_if
 from jaxcg._methods.searches.base import Line, Trial
 from jaxcg._objective.outputs import Evaluation
 
@@ -182,5 +182,4 @@ def _record(loop: Loop, state: State, started: Array, stepped: Array) -> State:
     if loop.observer is None:
         return state
     stop = loop.observer(result_at(current_point(state), state, loop), stepped)
-    stop &= (state.status == _RUNNING) | (state.status == int(Status.MAX_ITERATIONS))
-    return state._replace(status=jnp.where(stop, int(Status.STOPPED), state.status))
+    return state._replace(status=stopped_if(stop, state.status))

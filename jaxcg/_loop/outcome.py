@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,10 +21,8 @@ def current_point(state: State) -> Point:
 
 
 def result_at(point: Point, state: State, loop: Loop) -> Result:
-    layout, active = loop.objective.layout, None
-    if loop.box is not None:
-        sides = layout.unpack(loop.box.sides(point.x, point.gradient))
-        active = jax.tree.map(lambda leaf: leaf.astype("int32"), sides)
+    layout = loop.objective.layout
+    active = loop.box and loop.box.active(layout, point.x, point.gradient)
     x, jac = layout.unpack(point.x), layout.unpack_gradient(point.gradient)
     counts = state.nit, state.nfev, state.njev, state.nhev
     noise = jnp.where(state.verdict.at_minimum, state.progress.learned_noise, 0)

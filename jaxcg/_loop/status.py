@@ -3,6 +3,9 @@
 import enum
 from typing import NamedTuple
 
+import jax.numpy as jnp
+from jax import Array
+
 
 class Status(enum.IntEnum):
     """How a solve ended. The first four numbers are SciPy's."""
@@ -81,6 +84,12 @@ _GRADIENT_NOT_FINITE = (
     "sqrt or a fractional power at 0, and a jnp.where whose unused branch is NaN or inf. Move "
     "`x0` off that point, add a small constant under the root, or make both branches safe."
 )
+
+
+def stopped_if(asked: Array, status: Array) -> Array:
+    """A callback's wish to stop overrides no verdict."""
+    undecided = (status == int(Status.RUNNING)) | (status == int(Status.MAX_ITERATIONS))
+    return jnp.where(asked & undecided, int(Status.STOPPED), status)
 
 
 class Facts(NamedTuple):

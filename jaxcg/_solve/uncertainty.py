@@ -10,7 +10,7 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array
 
-from jaxcg._arrays import dense, vectors
+from jaxcg._arrays import control, dense, vectors
 from jaxcg._arrays.box import VectorBox, reduced, without
 from jaxcg._arrays.layout import widen
 from jaxcg._arrays.vectors import Vector, matmul
@@ -161,7 +161,7 @@ def _uncertainty(program: Program, operands: Operands, bounds: Any, tree: ArrayT
         hessian = objective.hessian(at) if exact else differenced
         apply = hessian if known is None else reduced(known, hessian)
         work = objective.work if exact else math.inf  # steps differ in number
-        return whitening.by_columns(lambda column: flat(apply(blocks(column))), columns, work)
+        return control.mapped(lambda column: flat(apply(blocks(column))), columns.T, work).T
 
     exact, eps, point = has_hessian(program, operands, x), vectors.coarsest_eps(x), flat(inside(x))
     fun, gradient = evaluate(point)

@@ -14,7 +14,7 @@ from jaxcg._arrays.vectors import select
 from jaxcg._loop import history, scales
 from jaxcg._loop.result import Result
 from jaxcg._loop.state import History
-from jaxcg._loop.status import Status
+from jaxcg._loop.status import Status, stopped_if
 from jaxcg._squares import checks, trials
 from jaxcg._squares.checks import LOOK, NONE, Check
 from jaxcg._squares.jacobians import plain_norm
@@ -153,8 +153,7 @@ class Loop:
         if self.observer is None:
             return state
         stop = self.observer(unpaired(self._result(state)), stepped)
-        stop &= (state.status == _RUNNING) | (state.status == int(Status.MAX_ITERATIONS))
-        return state._replace(status=jnp.where(stop, int(Status.STOPPED), state.status))
+        return state._replace(status=stopped_if(stop, state.status))
 
     def _moved(self, state: _State, site: Site, finite: Array, kind: Array) -> _State:
         """By a step, or by a jump of this kind."""
@@ -206,9 +205,6 @@ class Loop:
         best, layout, box = state.best, self._layout, self.problem.box
         x = self.problem.vector(best.x)
         gradient = vectors.unravel(best.gradient, tuple(map(widen, x)))
-        sides = box and jax.tree.map(
-            lambda s: s.astype("int32"), layout.unpack(box.sides(x, gradient))
-        )
         success = state.status == _CONVERGED
         return Result(
             x=layout.unpack(x),
@@ -222,7 +218,7 @@ class Loop:
             status=state.status,
             history=None,
             at_minimum=success,
-            active=sides,
+            active=box and box.active(layout, x, gradient),
             noise=jnp.where(success, state.noise, 0),
             is_root=state.is_root & success,
         )

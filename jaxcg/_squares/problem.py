@@ -18,8 +18,6 @@ from jaxcg._squares.jacobians import Matrix, Products, is_tiny
 
 # Of a Jacobian that is held whole: its entries, and the operations of factoring it.
 _MOST_ENTRIES, _MOST_WORK = 2**26, 2**30
-# Rows or columns that are made at once may take about this many operations, which bounds memory.
-_WORK_AT_ONCE = 2**26
 _REVERSE_COST = 2  # of a row, beside a column
 _FORMULA_WORK = 100
 _ADVICE = "JAX cannot differentiate `residuals`. Pass their Jacobian as `jac`."
@@ -102,10 +100,4 @@ class Problem:
             unit = jax.nn.one_hot(index, like.size, dtype=like.dtype)
             return linear(control.varying(control.varying_axes(like), unit))
 
-        at_once, indices = (
-            int(_WORK_AT_ONCE / max(self.objective.work, like.size)),
-            jnp.arange(like.size),
-        )
-        if at_once >= like.size:
-            return jax.vmap(apply)(indices)
-        return jax.lax.map(apply, indices, batch_size=at_once if at_once > 1 else None)
+        return control.mapped(apply, jnp.arange(like.size), max(self.objective.work, like.size))
