@@ -20,14 +20,14 @@ def work(jaxpr: Any) -> float:
     return sum(map(_of_equation, jaxpr.eqns))
 
 
-def _known(length: Any) -> int:
+def known_length(length: Any) -> int:
     return _SYMBOLIC_LENGTH if jax.export.is_symbolic_dim(length) else length
 
 
 def _of_equation(equation: Any) -> float:
     name, params = equation.primitive.name, equation.params
     atoms = *equation.invars, *equation.outvars
-    shapes = [tuple(map(_known, getattr(atom.aval, "shape", ()))) for atom in atoms]
+    shapes = [tuple(map(known_length, getattr(atom.aval, "shape", ()))) for atom in atoms]
     largest = max(map(math.prod, shapes), default=0)
     if name in _CALLS_OUT:
         return _OPAQUE
@@ -43,7 +43,7 @@ def _of_equation(equation: Any) -> float:
         return largest * math.log2(largest + 1)
     inner = [work(part) for part in jaxprs_in_params(params)]
     if name in ("scan", "while"):
-        return _known(params.get("length", _UNKNOWN_TURNS)) * sum(inner)
+        return known_length(params.get("length", _UNKNOWN_TURNS)) * sum(inner)
     if name in ("gather", "dynamic_slice"):
         return math.prod(shapes[-1])
     return 0 if name in _FREE else max(inner) if inner and "scatter" not in name else largest

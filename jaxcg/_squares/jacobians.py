@@ -10,6 +10,7 @@ from jax import Array
 from jaxcg._arrays.vectors import matmul
 from jaxcg._confirm.candidate import patternless
 from jaxcg._methods.directions.truncated_cg import newton_step
+from jaxcg._objective.work import known_length
 
 _PROBES = 4
 _MOST_TINY = 4096
@@ -67,7 +68,7 @@ class Matrix(NamedTuple):
 
 def is_tiny(m: int, n: int) -> bool:
     """Whether a solve does without LAPACK, so that XLA can make one kernel of it."""
-    return (m + n) * (n + 1) <= _MOST_TINY
+    return (known_length(m) + n) * (n + 1) <= _MOST_TINY
 
 
 def _by_svd(matrix: Array, eps: float) -> Solver:

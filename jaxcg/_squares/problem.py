@@ -14,6 +14,7 @@ from jaxcg._arrays import control, vectors
 from jaxcg._arrays.box import VectorBox
 from jaxcg._arrays.vectors import Vector
 from jaxcg._objective.objective import TracedObjective, explained
+from jaxcg._objective.work import known_length
 from jaxcg._squares.jacobians import Matrix, Products, is_tiny
 
 # Of a Jacobian that is held whole: its entries, and the operations of factoring it.
@@ -38,10 +39,15 @@ class Problem:
         return vectors.coarsest_eps([*self.like, *jax.tree.leaves(self.objective.shapes.aux[0])])
 
     @property
+    def shape(self) -> tuple[int, int]:
+        """Of the Jacobian, for judging costs."""
+        return known_length(self.objective.shapes.aux.weighted.size), vectors.size(self.like)
+
+    @property
     def is_light(self) -> bool:
         """Whether it is small, with no more than a formula for each residual."""
-        m = self.objective.shapes.aux.weighted.size
-        return is_tiny(m, vectors.size(self.like)) and self.objective.work <= _FORMULA_WORK * m
+        m, n = self.shape
+        return is_tiny(m, n) and self.objective.work <= _FORMULA_WORK * m
 
     def vector(self, x: Array) -> Vector:
         return vectors.unravel(x, self.like)
@@ -63,12 +69,9 @@ class Problem:
         return self.outputs(x).aux.weighted.astype(self.dtype)
 
     def jacobian(self, x: Array) -> Matrix | Products:
-        shapes = self.objective.shapes.aux
-        entries = shapes.weighted.size * x.size
-        small = (
-            entries <= _MOST_ENTRIES and entries * min(shapes.weighted.size, x.size) <= _MOST_WORK
-        )
-        if small or shapes.jacobian is not None:
+        m, n = self.shape
+        small = m * n <= _MOST_ENTRIES and m * n * min(m, n) <= _MOST_WORK
+        if small or self.objective.shapes.aux.jacobian is not None:
             return Matrix(self.matrix(x))
         with explained(_ADVICE):
             forward = self.objective.linearise(self.residuals, x)
@@ -76,8 +79,7 @@ class Problem:
         return Products(forward, lambda w: backward(w)[0], r)
 
     def matrix(self, x: Array) -> Array:
-        shapes = self.objective.shapes.aux
-        if shapes.jacobian is not None:
+        if self.objective.shapes.aux.jacobian is not None:
             return self.outputs(x).aux.jacobian.astype(self.dtype)
 
         def by_columns() -> Array:
@@ -87,7 +89,7 @@ class Problem:
             r, backward = jax.vjp(self.residuals, x)
             return self._on_each_axis(lambda w: backward(w)[0], r)
 
-        tall = x.size <= _REVERSE_COST * shapes.weighted.size
+        tall = x.size <= _REVERSE_COST * self.shape[0]
         cheaper, other = (by_columns, by_rows) if tall else (by_rows, by_columns)
         # Other libraries refuse a mode with errors of their own, and leave tracers behind.
         with contextlib.suppress(Exception), jax.check_tracer_leaks(False):

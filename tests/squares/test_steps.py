@@ -1,0 +1,47 @@
+"""The damped steps of `least_squares`, beside NumPy's."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxcg._squares import jacobians
+
+
+def solver(tiny, monkeypatch):
+    @jax.jit
+    def step(matrix, b, damping):
+        held, eps = jacobians.Matrix(matrix), float(np.finfo(matrix.dtype).eps)
+        weights = np.ones(matrix.shape[1], matrix.dtype)
+        return held.solver(weights, held.column_norms(), eps)(b, damping, False)
+
+    monkeypatch.setattr(jacobians, "_MOST_TINY", 10**6 * tiny)
+    return step
+
+
+def with_singular_values(values, m, n, rng):
+    left, right = (np.linalg.qr(rng.normal(size=(k, len(values))))[0] for k in (m, n))
+    return left * values @ right.T
+
+
+@pytest.mark.parametrize("tiny", [True, False], ids=["Gram-Schmidt", "SVD"])
+@pytest.mark.parametrize(("m", "n"), [(12, 5), (3, 5)])
+def test_a_step_solves_the_stacked_problem(m, n, tiny, monkeypatch):
+    step, rng = solver(tiny, monkeypatch), np.random.default_rng(0)
+    for damping in np.tile([0, 1e-9, 1e-3, 10], 5):
+        matrix = with_singular_values(np.geomspace(1, 1e-3, min(m, n)), m, n, rng)
+        matrix, b = matrix * (np.arange(n) != 2)[None], rng.normal(size=m)
+        stacked = np.vstack([matrix, damping**0.5 * np.eye(n)])
+        expected = np.linalg.lstsq(stacked, np.append(-b, np.zeros(n)))[0]
+        found = step(matrix, b, damping)
+        assert_allclose(found.u, expected, atol=1e-8 * np.abs(expected).max())
+        assert found.undamped if damping == 0 else damping < 1e-3 or not found.undamped
+
+
+@pytest.mark.parametrize("tiny", [True, False], ids=["Gram-Schmidt", "SVD"])
+def test_the_condition_number_is_not_squared(tiny, monkeypatch):
+    step, rng = solver(tiny, monkeypatch), np.random.default_rng(0)
+    for _ in range(20):
+        matrix, u = with_singular_values(np.geomspace(1, 1e-5, 4), 30, 4, rng), rng.normal(size=4)
+        found = step(np.float32(matrix), np.float32(-matrix @ u), np.float32(0))
+        assert_allclose(found.u, u, atol=0.05)
