@@ -39,9 +39,9 @@ def size(vector: Vector) -> int:
     return sum(block.size * (1 + jnp.iscomplexobj(block)) for block in vector)
 
 
-def zeros_like(vector: Vector) -> Vector:
+def zeros_like(tree: Tree) -> Tree:
     # Outside `jax.set_mesh`, some versions of `jnp.zeros_like` drop an explicit sharding.
-    return tuple(sharded_like(jnp.zeros_like(block), block) for block in vector)
+    return jax.tree.map(lambda leaf: sharded_like(jnp.zeros_like(leaf), leaf), tree)
 
 
 def places(block: Array) -> Array:

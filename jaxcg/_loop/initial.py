@@ -1,6 +1,5 @@
 """The state before anything has been evaluated."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -45,7 +44,7 @@ def blank_state(direction: Direction, search: LineSearch, x: Vector, shapes: Eva
     dtype = vectors.scalar_dtype(x)
     fun_dtype = vectors.scalar_dtype([shapes.fun, *x])
     fun, zero, count = jnp.zeros((), fun_dtype), jnp.zeros((), dtype), jnp.int32(0)
-    aux = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes.aux)
+    aux = vectors.zeros_like(shapes.aux)
     no, yes, one = jnp.array(False), jnp.array(True), jnp.ones((), dtype)
     return State(
         format=jnp.int32(FORMAT),

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from chex import ArrayTree
 
-from jaxcg._arrays import control
+from jaxcg._arrays import control, vectors
 from jaxcg._arrays.box import VectorBox
 from jaxcg._arrays.scalar_packing import fuses_loops
 from jaxcg._checks import check_choice, check_function, check_range
@@ -107,8 +107,6 @@ def _least_squares(
     in_turn = fuses_loops() and problem.is_light and observer is None
     result = control.unchecked(loop.solve, in_turn)
     # Derivatives go by the program's whole aux, whose other parts are never computed.
-    rest = jax.tree.map(
-        lambda s: jax.numpy.zeros(s.shape, s.dtype), program.objective.shapes.aux[2:]
-    )
+    rest = vectors.zeros_like(program.objective.shapes.aux[2:])
     result = dataclasses.replace(result, aux=(*result.aux, *rest))
     return unpaired(implicit.attach(program, settings.derivative, operands, limits.bounds, result))

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -97,9 +96,7 @@ class Loop:
         x, shapes, box = self._start, self.problem.objective.shapes, self.problem.box
         empty = False if box is None else box.is_empty
         x = jnp.where(empty, vectors.ravel(self.problem.like), x)
-        fun, seen = jax.tree.map(
-            lambda s: jnp.zeros(s.shape, s.dtype), (shapes.fun, shapes.aux[:2])
-        )
+        fun, seen = vectors.zeros_like((shapes.fun, shapes.aux[:2]))
         zero, no, count = jnp.zeros((), x.dtype), jnp.array(False), jnp.int32(0)
         best = _Best(x, jnp.where(empty, jnp.nan, fun), zero, jnp.zeros_like(x), seen)
         descent = _Descent(zero + _FIRST_DAMPING, zero, no, zero, 0 * x, 0 * x, 0 * x, no)

@@ -7,7 +7,7 @@ import pytest
 from jax.experimental import checkify
 from numpy.testing import assert_allclose
 
-from jaxcg import Box, least_squares
+from jaxcg import Box, least_squares, minimize
 
 LEVELS = np.arange(1.0, 5)
 LOGS, SLOPES = np.minimum(np.log(LEVELS), 1.2), [1, 1 / 2, 1 / 3, 0]
@@ -44,9 +44,20 @@ def test_a_sharded_batch_stays_sharded():
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
 def test_sharded_rows_make_one_fit(kind):
     levels = spread(kind)
-    fit = least_squares(lambda x, levels: jnp.exp(x) - levels, 0.0, levels)
+
+    def residuals(x, levels):
+        return jnp.exp(x) - levels
+
+    def loss(x, levels):
+        return jnp.sum(residuals(x, levels) ** 2), residuals(x, levels)
+
+    with jax.set_mesh(levels.sharding.mesh):
+        fit, other = (
+            least_squares(residuals, 0.0, levels),
+            minimize(loss, 0.0, levels, has_aux=True),
+        )
     assert fit.success
-    assert_allclose(fit.x, np.log(2.5))
+    assert_allclose([fit.residuals, other.aux], 2 * [2.5 - LEVELS], atol=1e-6)
 
 
 def test_an_export_serves_any_number_of_rows():
