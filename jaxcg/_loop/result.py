@@ -78,6 +78,7 @@ class Result:
             np.where(noise > 0, noise.max(), 0),  # one line for all that are noisy
             vectors.coarsest_eps([self.fun, *leaves]) < 1e-10,
             self._lacks_root(),
+            self.is_root is not None,
         )
         kinds = sorted(zip(*(np.ravel(fact).tolist() for fact in facts), strict=True))
         counts = collections.Counter(message(Facts(*kind)) for kind in kinds)

@@ -75,6 +75,16 @@ _NO_ROOT = (
     "Converged to a minimum of the sum of squares that is no root: the residuals are not zero. "
     "Try another `x0`, or check that the equations have a solution within any bounds."
 )
+_OF_SQUARES = {
+    Status.MAX_ITERATIONS: (
+        "Reached `maxiter` before converging. Raise `maxiter`, choose an `x0` nearer the answer "
+        "or, if the residuals stay large, give their sum of squares to `minimize`."
+    ),
+    Status.RUNNING_OFF: (
+        "The sum of squares only levels off here: an unknown has lost its effect, or several are "
+        "running off to infinity together. Try another `x0`, add `bounds`, or simplify the model."
+    ),
+}
 _VALUE_NOT_FINITE = (
     "f is NaN or inf at a start that is finite. Look for NaN or inf in the data (`args`, or what "
     "`fun` captures), and then for a log, a root or a division outside its domain."
@@ -101,7 +111,8 @@ class Facts(NamedTuple):
     finite_value: bool
     noise: float
     in_float64: bool
-    lacks_root: bool = False
+    lacks_root: bool
+    of_squares: bool
 
 
 def message(facts: Facts) -> str:
@@ -109,6 +120,8 @@ def message(facts: Facts) -> str:
     status, advice = Status(facts.status), "" if facts.in_float64 else _USE_FLOAT64
     if status == Status.CONVERGED and facts.lacks_root:
         return _NO_ROOT
+    if facts.of_squares and status in _OF_SQUARES:
+        return _OF_SQUARES[status] + advice
     if status == Status.CONVERGED and facts.noise > 0:
         return _NOISY.format(facts.noise) + advice
     if status == Status.PRECISION_LIMIT:

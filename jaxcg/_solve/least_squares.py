@@ -19,6 +19,7 @@ from jaxcg._loop.result import Result, trimmed
 from jaxcg._objective.objective import TracedObjective
 from jaxcg._objective.program import Operands, Program
 from jaxcg._solve import observers
+from jaxcg._solve.bounds import Box
 from jaxcg._solve.inputs import clean_arguments
 from jaxcg._solve.options import Settings, set_up
 from jaxcg._squares.loop import Loop, unpaired
@@ -78,6 +79,11 @@ def least_squares(
     loss = check_choice("loss", loss, LOSSES)
     if not isinstance(f_scale, jax.core.Tracer):
         f_scale = check_range("f_scale", f_scale, 0, math.inf, "()")
+    if isinstance(bounds, list | tuple) and not isinstance(bounds, Box) and len(bounds) == 2:
+        raise TypeError(
+            "`bounds` could be (lower, upper) or two (min, max) pairs. Write "
+            "bounds=jaxcg.Box(lower, upper)."
+        )
     setup = set_up(
         residuals,
         bounds=bounds,

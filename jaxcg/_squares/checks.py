@@ -13,6 +13,7 @@ from jaxcg._arrays import control
 from jaxcg._confirm.candidate import patternless
 from jaxcg._loop.status import Status
 from jaxcg._squares.jacobians import plain_norm
+from jaxcg._squares.past import Past
 from jaxcg._squares.problem import Problem
 from jaxcg._squares.trials import Jumps, Site
 
@@ -77,13 +78,14 @@ def rootness(site: Site, first_length: Array, eps: float) -> tuple[Array, Array,
     return jnp.all(size <= site.blur), nearly, nearly & (site.length <= eps**2 * first_length)
 
 
-def verdict(check: Check, site: Site, length: Array) -> tuple[Array, Array, Array]:
+def verdict(check: Check, site: Site, length: Array, past: Past) -> tuple[Array, Array, Array]:
     """At the end of a descent: the status, the next kind of jump, and any noise as a share of f."""
     higher = rise(site, length)
     level = higher <= _LEVEL + _GAIN_ROUNDINGS * site.rounding
     status = control.first_true(
         (check.kind == NONE, Status.RUNNING),
         (check.kind == LOOK, Status.RUNNING_OFF),
+        (past.shows_run_off(site), Status.RUNNING_OFF),
         (~level, Status.PRECISION_LIMIT),
         (jnp.any(check.idle), Status.RUNNING),
         otherwise=Status.CONVERGED,

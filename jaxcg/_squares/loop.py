@@ -10,13 +10,15 @@ from jax import Array
 from jaxcg._arrays import control, vectors
 from jaxcg._arrays.layout import widen
 from jaxcg._arrays.vectors import select
-from jaxcg._loop import history, scales
+from jaxcg._confirm.candidate import ALLOWED
+from jaxcg._loop import history
 from jaxcg._loop.result import Result
 from jaxcg._loop.state import History
 from jaxcg._loop.status import Status, stopped_if
 from jaxcg._squares import checks, trials
 from jaxcg._squares.checks import LOOK, NONE, Check
 from jaxcg._squares.jacobians import plain_norm
+from jaxcg._squares.past import Past
 from jaxcg._squares.problem import Problem
 from jaxcg._squares.trials import Site
 
@@ -56,7 +58,7 @@ class _State(NamedTuple):
     best: _Best
     descent: _Descent
     check: Check
-    first_length: Array
+    past: Past
     status: Array
     is_root: Array
     noise: Array
@@ -81,10 +83,7 @@ class Loop:
 
     def solve(self) -> Result:
         """Its aux is the pair of the residuals and the user's aux."""
-        (sizes,) = scales.sizes_of((self._start,))
-        state = control.while_loop(
-            lambda state: state.status == _RUNNING, lambda s: self._pass(s, sizes), self._blank()
-        )
+        state = control.while_loop(lambda s: s.status == _RUNNING, self._pass, self._blank())
         path = state.history and history.finish(state.history, state.nit, self._layout)
         return dataclasses.replace(self._result(state), history=path)
 
@@ -99,30 +98,32 @@ class Loop:
         fun, seen = vectors.zeros_like((shapes.fun, shapes.aux[:2]))
         zero, no, count = jnp.zeros((), x.dtype), jnp.array(False), jnp.int32(0)
         best = _Best(x, jnp.where(empty, jnp.nan, fun), zero, jnp.zeros_like(x), seen)
-        descent = _Descent(zero + _FIRST_DAMPING, zero, no, zero, 0 * x, 0 * x, 0 * x, no)
+        descent = _Descent(zero + _FIRST_DAMPING, zero, no, zero + jnp.inf, 0 * x, 0 * x, 0 * x, no)
         status = jnp.where(empty, int(Status.INVALID_BOUNDS), jnp.int32(_RUNNING))
-        state = _State(
-            x, best, descent, Check.none(x), zero, status, no, fun, count, count, count, count, None
-        )
+        past, counts = Past.none(x), [count] * 4
+        state = _State(x, best, descent, Check.none(x), past, status, no, fun, *counts, None)
         if self.history_rows:
             state = state._replace(history=history.blank(self._row(state), self.history_rows))
         return state
 
-    def _pass(self, state: _State, sizes: Array) -> _State:
+    def _pass(self, state: _State) -> _State:
         problem, starting = self.problem, state.njev == 0
-        site, outputs = Site.at(problem, state.x, sizes), problem.outputs(state.x)
+        site, outputs = Site.at(problem, state.x, state.past.sizes), problem.outputs(state.x)
         finite = jnp.isfinite(site.length + jnp.sum(0 * site.x + 0 * site.columns))
         exhausted, checking = state.nit >= self.maxiter, state.check.kind != NONE
 
         # A second descent is no progress until it gets lower than the first.
         gained = checking & finite & checks.has_gained(site, state.best.length)
         stepped = ~starting & (gained | ~checking) & ~exhausted
+        past = state.past.seeing(site, self._start, state.best.length, starting)
+        past = select(finite, past, state.past)
+        site = site._replace(sizes=past.sizes)
         here = _Best(site.x, outputs.fun, site.length, site.length * site.gradient, outputs.aux[:2])
         check = state.check._replace(kind=jnp.where(gained, NONE, state.check.kind))
         check, returned = checks.followed(check, site, state.best.x, state.best.length, problem.eps)
         state = state._replace(
             best=select(starting | (stepped & finite), here, state.best),
-            first_length=jnp.where(starting, site.length, state.first_length),
+            past=past,
             nit=state.nit + stepped.astype(jnp.int32),
             nfev=state.nfev + 1,
             njev=state.njev + 1,
@@ -131,9 +132,9 @@ class Loop:
             rows = history.write(state.history, self._row(state), state.nit, starting | stepped)
             state = state._replace(history=rows)
 
-        exact, root, vanished = checks.rootness(site, state.first_length, problem.eps)
+        exact, root, vanished = checks.rootness(site, past.first_length, problem.eps)
         ended = finite & (state.descent.ended | returned | vanished)
-        verdict, kind, noise = checks.verdict(check, site, state.best.length)
+        verdict, kind, noise = checks.verdict(check, site, state.best.length, past)
         status = control.first_true(
             (starting & ~finite, Status.NOT_FINITE),
             (gained & exhausted, Status.MAX_ITERATIONS),
@@ -164,6 +165,12 @@ class Loop:
         swept, effect = trial.undamped | last.swept, jnp.sqrt(jnp.abs(trial.promise)) * site.length
         polishing = trial.taken & (trial.made == 1) & ~trial.small
         polishing &= effect < _SHRINKING * last.effect
+        # Or a step uphill within rounding, and the step back, could follow each other for ever.
+        effect = jnp.where(
+            jnp.abs(trial.promise) > ALLOWED * site.rounding,
+            effect,
+            jnp.minimum(effect, last.effect),
+        )
         # Damping may be all that made a step quiet, so the next trials begin with none.
         stalled = trial.quiet | ~trial.taken
         damping = jnp.where(stalled, 0, trial.damping)

@@ -68,7 +68,13 @@ class Problem:
     def residuals(self, x: Array) -> Array:
         return self.outputs(x).aux.weighted.astype(self.dtype)
 
-    def jacobian(self, x: Array) -> Matrix | Products:
+    def jacobian(self, x: Array, sizes: Array) -> Matrix | Products:
+        if self.box is not None:
+            # A hair inside, since a root or a power may have no finite slope on its bound.
+            inward = self.blocked(x, -sizes).astype(x.dtype) - self.blocked(x, sizes).astype(
+                x.dtype
+            )
+            x = self.inside(x + inward * self.eps * jnp.where(x == 0, sizes, jnp.abs(x)))
         m, n = self.shape
         small = m * n <= _MOST_ENTRIES and m * n * min(m, n) <= _MOST_WORK
         if small or self.objective.shapes.aux.jacobian is not None:

@@ -18,7 +18,7 @@ _MOST_BEND = 0.5  # of its length
 _SHORTER, _SHORTER_AT_A_WALL, _LEAST_DAMPING_FACTOR = 3.0, 10.0, 0.03
 _SMALL_GAIN = 1e-4  # of f
 # Of what an unknown could do by moving as far as it is large: the least that it is taken to do.
-_LEAST_EFFECT = 0.1
+LEAST_EFFECT = 0.1
 _MOST_TRIALS = 200
 
 
@@ -26,7 +26,7 @@ class Site(NamedTuple):
     """A point with its Jacobian."""
 
     x: Array
-    sizes: Array  # of the unknowns at the start
+    sizes: Array  # of the unknowns, as the start suggests
     residuals: Array
     length: Array  # their norm
     jacobian: Matrix | Products
@@ -36,7 +36,7 @@ class Site(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, x: Array, sizes: Array) -> "Site":
-        r, jacobian = problem.residuals(x), problem.jacobian(x)
+        r, jacobian = problem.residuals(x), problem.jacobian(x, sizes)
         length = norm(r)
         gradient = jacobian.transposed(r / jnp.where(length > 0, length, 1))
         blur = problem.eps * (jacobian.reach(jnp.abs(x)) + jnp.abs(r))
@@ -92,7 +92,7 @@ def advance(
     """Try steps, or else so many jumps, until one is taken."""
     x, unit, rounding, (jump_to, wanted, most_jumps) = site.x, site.unit, site.rounding, jumps
     free = ~problem.blocked(x, -site.gradient) & (site.columns > 0)
-    weights = jnp.where(free, 1 / jnp.maximum(columns, _LEAST_EFFECT * unit / site.extent), 0)
+    weights = jnp.where(free, 1 / jnp.maximum(columns, LEAST_EFFECT * unit / site.extent), 0)
     solver, r, jumping = (
         site.jacobian.solver(weights, site.columns, problem.eps),
         site.residuals / unit,
@@ -111,7 +111,7 @@ def advance(
         ratio = jnp.where(promise > 0, gain / promise, 0)
 
         # Unlike the promise, this is not spoilt by a bound in the way.
-        slope, size = -matmul(site.gradient * weights, u), plain_norm(u)
+        slope, size = -matmul(site.gradient * weights, u), norm(u)
         possible = slope + last.damping * size * size
         small = jnp.all(jnp.abs(asked) <= slack) & (possible <= _SMALL_GAIN)
         quiet = ~bent & (small | ~(possible > rounding))

@@ -52,6 +52,16 @@ def test_a_fit_ends_where_scipys_does_in_any_units(dtype, either_way):
         assert_allclose(result.fun, np.sum(flat(result.residuals).real ** 2) / 2, rtol=1e-5)
 
 
+@BOTH
+def test_a_start_of_zero_needs_no_size_from_the_other_unknowns(dtype):
+    expected = by_scipy(decay, START)
+    for units in np.array([[1e-9, 1e9, 1e9, 1], [1e-9, 1, 1e9, 1e-6], [1e9, 1e-9, 1e-9, 1]], dtype):
+        start = dtype([1, 0, 0]) * units[:3]
+        result = least_squares(lambda p, u: u[3] * decay(p / u[:3]), start, units)
+        assert result.success and result.nit < 40
+        assert_allclose(result.x / units[:3], expected.x, rtol=1e-5)
+
+
 def test_the_path_falls_and_each_point_has_its_own_value_and_gradient(capsys):
     shown = []
     result = least_squares(decay, START, history="iterates", callback=shown.append, progress=True)
@@ -141,16 +151,12 @@ def test_a_minimum_that_is_no_root_says_so(dtype):
 @BOTH
 def test_saddles_are_left(dtype, either_way):
     def twin(p):
-        t = TIMES.astype(dtype)
-        return p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t) - SEEN.astype(dtype)
+        t = TIMES.astype(p.dtype)
+        return p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t) - SEEN.astype(p.dtype)
 
     result = either_way(twin, np.ones(4, dtype))
     assert result.success
-    assert_allclose(
-        result.fun,
-        by_scipy(twin, [3, 1.3, 0.5, 0]).cost if dtype == np.float64 else 0.00476,
-        rtol=0.2,
-    )
+    assert_allclose(result.fun, by_scipy(twin, [3, 1.3, 0.5, 0]).cost, rtol=1e-4)
     # Here the Jacobian has full rank.
     result = either_way(lambda x: jnp.stack([x[0] ** 2 - 1, x[0] / 10]), np.zeros(1, dtype))
     assert result.success
@@ -172,6 +178,19 @@ def test_a_plateau_is_no_success(dtype):
     assert least_squares(decay, dtype(START), seen).status == Status.RUNNING_OFF
 
 
+@BOTH
+def test_unknowns_that_run_off_together_are_no_success(dtype):
+    def saturating(p, seen):
+        return p[0] * dtype(TIMES) / (p[1] + dtype(TIMES)) - seen
+
+    rng = np.random.default_rng(0)
+    for bend in np.tile([0.02, -0.02], 10):
+        seen = TIMES * (1 + bend * TIMES) + 0.01 * rng.normal(size=40)
+        result = least_squares(saturating, dtype([1, 1]), dtype(seen))
+        assert result.status == (Status.RUNNING_OFF if bend > 0 else Status.CONVERGED)
+        assert ("together" in result.message) == (bend > 0)
+
+
 def test_a_wrong_jacobian_is_no_success():
     for signs in ([1, -1, 1], [-1, -1, -1], [1, 0, 1]):
         wrong = least_squares(
@@ -184,11 +203,13 @@ def test_a_wrong_jacobian_is_no_success():
 
 
 def test_a_root_of_an_unknown_beside_its_bound():
-    result = least_squares(
-        lambda x: jnp.stack([jnp.sqrt(x[0]) + 1, x[1] - 2]), [4.0, 1.0], bounds=Box(0)
-    )
-    assert result.success
-    assert_allclose(result.x, [0, 2], atol=1e-6)
+    def residuals(x, level):
+        return jnp.stack([jnp.sqrt(x[0]) - level, x[1] - 2])
+
+    for start, level in [(4.0, -1.0), (0.0, -1.0), (0.0, 3.0)]:
+        result = least_squares(residuals, np.array([start, 1.0]), level, bounds=Box(0))
+        assert result.success and result.nit < 100
+        assert_allclose(result.x, [max(level, 0) ** 2, 2], atol=1e-9)
 
 
 def test_pytrees_with_many_leaves_and_a_jacobian_in_either_form(lenient):
@@ -317,6 +338,7 @@ def test_many_unknowns_take_products_and_lower_for_a_gpu():
         ({"f_scale": 0}, "`f_scale`"),
         ({"jac": "2-point"}, "`jac` is a str"),
         ({"jac": lambda p: jax.jacfwd(decay)(p).T}, r"`jac` returned.*\(40, 3\)"),
+        ({"x0": [1.0, 1.0], "bounds": ((0, 0), (2, 2))}, r"`bounds`.*Box\(lower, upper\)"),
         ({"has_aux": True}, "`has_aux=True`"),
     ],
 )
