@@ -80,9 +80,10 @@ def measure(job: Job) -> dict[str, Any]:
         solve = functools.partial(HOST_PEERS[solver], objective, **limits)
     else:
         traceable = JAX_PEERS.get(solver) or functools.partial(_ours, solver)
-        solve, compilation = timing.compile_timed(
-            lambda x0: traceable(case.fun, x0, **limits), case.x0
-        )
+        solve = functools.partial(traceable, case.fun, **limits)
+        # Outside jit, a solve of ours that meets its gtol compiles half as much.
+        if timed or solver in JAX_PEERS:
+            solve, compilation = timing.compile_timed(solve, case.x0)
     if known is not None and not known["solved"]:
         return known | {"seconds": None, "compilation": compilation}
     with warnings.catch_warnings(action="ignore"):
