@@ -4,9 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._arrays.vectors import matmul
-from jaxcg._squares.jacobians import norm
+from jaxcg._squares.jacobians import RANK_ULPS, norm
 
-_RANK_ULPS = 4  # of the largest singular value: one below this is zero
 # Of a direction that the residuals do not fix: a smaller part in an unknown is rounding.
 _PART_POWER = 0.4
 
@@ -19,7 +18,7 @@ def covariance(jacobian: Array, residuals: Array, free: Array, eps: float) -> Ar
     scaled = jnp.pad(jacobian * weights[None, :], [(0, max(n - m, 0)), (0, 0)])
     finite = jnp.isfinite(scaled).all()
     _, values, turns = jnp.linalg.svd(jnp.where(finite, scaled, 0), full_matrices=False)
-    kept = values > _RANK_ULPS * eps * values[0]
+    kept = values > RANK_ULPS * eps * values[0]
     spare = jnp.maximum(m - jnp.sum(kept), 0).astype(values.dtype)
     spread = jnp.where(spare > 0, norm(residuals) / jnp.sqrt(spare), jnp.nan)
     root = jnp.where(kept, 1 / values, 0)[:, None] * turns * (spread * weights)[None, :]

@@ -13,7 +13,9 @@ from jaxcg._methods.directions.truncated_cg import newton_step
 from jaxcg._objective.work import known_length
 
 _PROBES = 4
-_MOST_TINY = 4096
+# For Gram–Schmidt. With more entries an SVD is as quick, and with more columns it is surer of rank.
+_MOST_TINY, _MOST_TINY_COLUMNS = 2**15, 32
+RANK_ULPS = 4  # of the largest singular value: one below this is zero
 # By how much conjugate gradients shrink the residual of a damped step, and the power of eps for one
 # that is not. A verdict rests on the latter.
 _FORCING, _UNDAMPED_POWER = 0.03, 0.6
@@ -68,12 +70,12 @@ class Matrix(NamedTuple):
 
 def is_tiny(m: int, n: int) -> bool:
     """Whether a solve does without LAPACK, so that XLA can make one kernel of it."""
-    return (known_length(m) + n) * (n + 1) <= _MOST_TINY
+    return n <= _MOST_TINY_COLUMNS and (known_length(m) + n) * (n + 1) <= _MOST_TINY
 
 
 def _by_svd(matrix: Array, eps: float) -> Solver:
     left, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(matrix), matrix, 0), False)
-    kept = values > eps * values[0]
+    kept = values > RANK_ULPS * eps * values[0]
 
     def step(b: Array, damping: Array, _: Array) -> Step:
         factors = jnp.where(kept, -1 / (values + damping / values), 0)
@@ -93,7 +95,7 @@ def _by_gram_schmidt(matrix: Array, sizes: Array, eps: float) -> Solver:
     image, least = jnp.arange(m + n) < m, (eps * jnp.max(sizes)) ** 2
     gauges = jnp.stack(
         [
-            jnp.pad(-((eps * sizes) ** 2), (m, 0), constant_values=1),
+            jnp.pad(-(((1 + n**0.5) * eps * sizes) ** 2), (m, 0), constant_values=1),
             jnp.where(image, 0, jnp.ones_like(least)),
         ]
     )

@@ -45,3 +45,11 @@ def test_the_condition_number_is_not_squared(tiny, monkeypatch):
         matrix, u = with_singular_values(np.geomspace(1, 1e-5, 4), 30, 4, rng), rng.normal(size=4)
         found = step(np.float32(matrix), np.float32(-matrix @ u), np.float32(0))
         assert_allclose(found.u, u, atol=0.05)
+
+
+@pytest.mark.parametrize("tiny", [True, False], ids=["Gram-Schmidt", "SVD"])
+def test_a_step_has_no_part_along_what_only_rounding_shows(tiny, monkeypatch):
+    step, rng = solver(tiny, monkeypatch), np.random.default_rng(0)
+    for rank in np.tile([1, 3, 7], 5):
+        matrix, b = with_singular_values(np.ones(rank), 30, 8, rng), rng.normal(size=30)
+        assert_allclose(step(matrix, b, 0.0).u, -matrix.T @ b, atol=1e-9)
