@@ -95,6 +95,8 @@ def main():
             if (missing := [s for s in options.solvers if (name, s, options.seed) not in done])
         ]
         for job in tqdm(concurrent.futures.as_completed(jobs), total=len(jobs), unit="problem"):
+            if job.exception():
+                pool.shutdown(cancel_futures=True)
             kept += job.result()
             with PATH.open("a") as file:
                 file.writelines(json.dumps(record) + "\n" for record in job.result())

@@ -1,5 +1,6 @@
 """Run the solvers on one problem, in both precisions and in two systems of units."""
 
+import contextlib
 import functools
 import time
 import warnings
@@ -147,6 +148,13 @@ def judged(host, x, args, bounds, eps):
     return value(x), float(np.nan_to_num(np.median(blurred), posinf=0)), value(polished)
 
 
+def compiled(solver, solve, inputs):
+    """None where Optimistix refuses float32 residuals that hold float64 constants."""
+    with contextlib.suppress(TypeError if solver == "optimistix" else ()):
+        return compile_timed(solve, *inputs)
+    return None
+
+
 def measure(name, seed, solvers):
     warnings.simplefilter("ignore")
     jax.clear_caches()
@@ -174,7 +182,9 @@ def measure(name, seed, solvers):
                 with jax.enable_x64(dtype == np.float64):
                     if solver not in runs:
                         solve = jax.tree_util.Partial(jitted[solver], residuals)
-                        runs[solver] = compile_timed(solve, *inputs)
+                        runs[solver] = compiled(solver, solve, inputs)
+                    if runs[solver] is None:
+                        continue
                     clock.start()
                     began = time.perf_counter()
                     x, success, count = jax.device_get(runs[solver][0](*inputs))
