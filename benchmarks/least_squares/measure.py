@@ -23,6 +23,16 @@ from benchmarks.timing import best_time, compile_timed
 # Above so many unknowns a dense factorisation takes seconds. SciPy then gets products with the
 # Jacobian, each solve gets so many seconds, and only these solvers run.
 MOST_DENSE, SECONDS, FOR_LARGE = 200, 10, ("jaxcg", "scipy")
+# Python loops that unroll to more than 3,000 operations, which take minutes to compile.
+SLOW_TO_COMPILE = {
+    "BRATU2DT",
+    "EXTROSNBNE",
+    "GENROSEBNE",
+    "GENROSENE",
+    "POROUS2",
+    "SPIN",
+    "VANDANIUMS",
+}
 FITS = {make.__name__: make for make in (*tuning.FITS, *held_out.FITS)}
 
 
@@ -42,7 +52,7 @@ def names(largest):
         if hasattr(make(np.random.default_rng(0)).fun, "residuals")
     ]
     systems = suite.equations()
-    quick = (name for name in systems if name + "LS" not in suite.SLOW_TO_EVALUATE)
+    quick = set(systems) - SLOW_TO_COMPILE - {name[:-2] for name in suite.SLOW_TO_EVALUATE}
     return fits + sorted(name for name in quick if systems[name].y0.size <= largest)
 
 
@@ -103,29 +113,43 @@ class Host:
         self.times = jax.jit(lambda x, v, *a: jax.jvp(lambda x: residuals(x, *a), (x,), (v,))[1])
         self.transposed = jax.jit(lambda x, w, *a: jax.vjp(lambda x: residuals(x, *a), x)[1](w)[0])
 
-    def __call__(self, x0, args, bounds, seconds=SECONDS, **options):
-        def on_host(function):
-            return lambda *v: np.array(
-                function(*(x0.dtype.type(u.ravel()) for u in v), *args), float
-            )
+    def __call__(self, x0, args, bounds, seconds=SECONDS, x_scale=None, **options):
+        lower, upper = np.float64(bounds or np.outer([-np.inf, np.inf], np.ones(x0.size)))
+        free = lower < upper  # it refuses equal bounds, so it is not shown those unknowns
+
+        def whole(part, rest=x0):
+            filled = np.array(rest, x0.dtype)
+            filled[free] = part.ravel()
+            return filled
+
+        def call(function, x, *vectors):
+            return np.array(function(whole(x), *vectors, *args), float)
+
+        def matrix(x):
+            return call(self.jacobian, x)[:, free]
 
         def operator(x):
-            products = (functools.partial(on_host(f), x) for f in (self.times, self.transposed))
-            return LinearOperator((on_host(self.residuals)(x).size, x.size), *products, dtype=float)
+            return LinearOperator(
+                (call(self.residuals, x).size, x.size),
+                lambda v: call(self.times, x, whole(v, 0 * x0)),
+                lambda w: call(self.transposed, x, w.ravel().astype(x0.dtype))[free],
+                dtype=float,
+            )
 
-        jacobian = on_host(self.jacobian)
-        if x0.size > MOST_DENSE:
-            jacobian, options["callback"] = operator, Clock().start(seconds)
-
-        lower, upper = np.float64(bounds or (-np.inf, np.inf))
-        # It refuses equal bounds.
-        bounds = lower, np.maximum(upper, np.nextafter(lower, np.inf))
-        functions = on_host(self.residuals), np.float64(x0), jacobian
+        large = x0.size > MOST_DENSE
         try:
-            end = scipy.optimize.least_squares(*functions, bounds, **options)
+            end = scipy.optimize.least_squares(
+                functools.partial(call, self.residuals),
+                np.float64(x0[free]),
+                operator if large else matrix,
+                (lower[free], upper[free]),
+                x_scale=x_scale[free] if isinstance(x_scale, np.ndarray) else x_scale,
+                callback=Clock().start(seconds) if large else None,
+                **options,
+            )
         except (ValueError, np.linalg.LinAlgError):
             return x0, False, 0
-        return end.x.astype(x0.dtype), end.success, end.njev
+        return whole(end.x), end.success, end.njev
 
 
 def judged(host, x, args, bounds, eps):
