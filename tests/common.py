@@ -1,10 +1,11 @@
 import contextlib
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg import published
+from jaxcg import minimize, published
 from jaxcg._methods import factories
 
 FOUR = ["dai-liao", "newton-spectral", "modified-prp", "modified-fr"]
@@ -29,6 +30,10 @@ def rosenbrock(x):
 
 
 START = np.array([-1.2, 1.0, -0.5, 0.8, 1.3])
+
+
+# For tests of what surrounds a solve. Outside jit, a gtol that is met compiles no confirmation.
+quickly = functools.partial(minimize, method="spectral", gtol=1e-9)
 
 
 def steps(x):

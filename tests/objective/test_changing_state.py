@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg._objective import program
-from tests.common import compilations
+from tests.common import compilations, quickly
 
 pytestmark = pytest.mark.usefixtures("lenient")
 TARGET = 1.0
@@ -133,7 +133,7 @@ def test_every_way_of_reading_state(tmp_path, monkeypatch):
         first, second = rng.uniform(-9, 9, 2).tolist()
         for target in (first, second, first):
             write(target)
-            assert_allclose(jaxcg.minimize(fun, 0.0, method="spectral").x, target, err_msg=name)
+            assert_allclose(quickly(fun, 0.0).x, target, err_msg=name)
 
 
 def optax_minimum(fun, x, optimiser=None):
@@ -174,7 +174,7 @@ def test_the_data_of_a_jitted_loss_reach_optax():
             updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=loss)
             x += updates
         assert_allclose(x, data)
-        assert_allclose(jaxcg.minimize(loss, jnp.zeros(3)).x, data)
+        assert_allclose(quickly(loss, jnp.zeros(3)).x, data)
 
 
 def test_a_changed_setting_of_jax():
@@ -183,7 +183,7 @@ def test_a_changed_setting_of_jax():
 
     for name in ("threefry2x32", "rbg"):
         with jax.default_prng_impl(name):
-            assert_allclose(jaxcg.minimize(lambda x: (x - draw()) ** 2, 0.0).x, draw())
+            assert_allclose(quickly(lambda x: (x - draw()) ** 2, 0.0).x, draw())
 
 
 @pytest.mark.parametrize("kind", ["jvp", "vjp"])
@@ -197,7 +197,7 @@ def test_a_changed_derivative_rule(kind):
         square.defvjp(lambda x: (square(x), x), lambda x, w: (2 * jnp.sum(factor) * x * w,))
     for value in (0.5, 2.0, 0.5):
         factor.fill(value)
-        assert_allclose(jaxcg.minimize(lambda x: square(x), 3.0, maxiter=0).jac, 12 * value)
+        assert_allclose(quickly(lambda x: square(x), 3.0, maxiter=0).jac, 12 * value)
 
 
 def test_a_changed_rule_that_only_the_second_derivative_meets():
@@ -297,9 +297,9 @@ def test_a_jitted_function_is_not_traced_again_but_sees_its_arguments():
         return (x - {"plus": 1, "minus": -1}[sign] * c * k) ** 2
 
     for c, k, sign, expected in [(1.0, 2, "plus", 2), (3.0, 2, "plus", 6), (3.0, 1, "minus", -3)]:
-        assert_allclose(jaxcg.minimize(fun, 0.0, (c, k, sign)).x, expected)
+        assert_allclose(quickly(fun, 0.0, (c, k, sign)).x, expected)
         count = len(traces)
-        assert_allclose(jaxcg.minimize(fun, 1.0, (2 * c, k, sign)).x, 2 * expected)
+        assert_allclose(quickly(fun, 1.0, (2 * c, k, sign)).x, 2 * expected)
         assert len(traces) == count
 
 

@@ -9,7 +9,7 @@ from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import jaxcg
-from tests.common import START, rosenbrock
+from tests.common import START, quickly, rosenbrock
 
 
 @jax.custom_vjp
@@ -104,8 +104,8 @@ def test_a_ref_is_read_anew_and_may_not_be_written():
     target = jax.new_ref(jnp.ones(2))
     for value in (1.0, 5.0):
         target[...] = jnp.full(2, value)
-        assert_allclose(jaxcg.minimize(lambda x: jnp.sum((x - target[...]) ** 2), [0, 0]).x, value)
-    assert_allclose(jaxcg.minimize(lambda x, r: jnp.sum((x - r[...]) ** 2), [0, 0], target).x, 5)
+        assert_allclose(quickly(lambda x: jnp.sum((x - target[...]) ** 2), [0, 0]).x, value)
+    assert_allclose(quickly(lambda x, r: jnp.sum((x - r[...]) ** 2), [0, 0], target).x, 5)
 
     def writing(x):
         target[...] = x

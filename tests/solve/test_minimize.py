@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcg
 from jaxcg import Status
 from jaxcg._methods.factories import look_up
-from tests.common import KINDS, START, assert_truthful, compilations, flat, rosenbrock
+from tests.common import KINDS, START, assert_truthful, compilations, flat, quickly, rosenbrock
 
 
 def distance(x, c):
@@ -81,11 +81,11 @@ def test_python_integers_and_booleans_keep_their_meaning():
     def fun(x, k, n, flag):
         return jnp.sum((x - jnp.array([10**-k, n**5 / 1e25, 1.0 if flag is True else -1.0])) ** 2)
 
-    assert_allclose(jaxcg.minimize(fun, np.zeros(3), (1, 100_000, True)).x, [0.1, 1, 1])
+    assert_allclose(quickly(fun, np.zeros(3), (1, 100_000, True)).x, [0.1, 1, 1])
 
 
 def test_an_integer_argument_may_be_used_as_an_array():
-    assert_allclose(jaxcg.minimize(lambda x, c: (x - c.astype(x.dtype)) ** 2, 0, 2).x, 2)
+    assert_allclose(quickly(lambda x, c: (x - c.astype(x.dtype)) ** 2, 0, 2).x, 2)
 
 
 def test_lists_masks_and_callables_of_other_kinds():
@@ -100,7 +100,7 @@ def test_lists_masks_and_callables_of_other_kinds():
         return jnp.sum((x - c[mask]) ** 2)
 
     callback, args = Unhashable(), ([1.0, 2.0, 3.0], jnp.array([True, False, True]))
-    result = jaxcg.minimize(fun, [jnp.zeros(()), 0.0], args, callback=callback)
+    result = quickly(fun, [jnp.zeros(()), 0.0], args, callback=callback)
     assert_allclose(result.x, [1, 3])
     assert callback.calls == result.nit
 
@@ -209,16 +209,14 @@ def test_none_leaves_non_array_args_and_a_value_of_shape_one():
         return (link(p["w"][:count] - 2).sum() + (p["w"][mask] ** 2).sum() + p["b"] ** 2)[None]
 
     args = "robust", jnp.cosh, 2, None, np.array([False, False, True])
-    result = jaxcg.minimize(fun, {"w": [0, 1, 5], "b": 1, "frozen": None}, args)
+    result = quickly(fun, {"w": [0, 1, 5], "b": 1, "frozen": None}, args)
     assert result.fun.shape == ()
     assert_allclose(result.x["w"], [2, 2, 0], atol=1e-6)
 
 
 def test_an_objective_may_be_a_partial_that_holds_arrays():
     for partial in (functools.partial, jax.tree_util.Partial):
-        assert_allclose(
-            jaxcg.minimize(partial(distance, c=np.arange(2.0)), [0, 0]).x, [0, 1], atol=1e-6
-        )
+        assert_allclose(quickly(partial(distance, c=np.arange(2.0)), [0, 0]).x, [0, 1], atol=1e-6)
 
 
 def test_method_names():
