@@ -100,7 +100,7 @@ class Loop:
         best = _Best(x, jnp.where(empty, jnp.nan, fun), zero, jnp.zeros_like(x), seen)
         descent = _Descent(zero + _FIRST_DAMPING, zero, no, zero + jnp.inf, 0 * x, 0 * x, 0 * x, no)
         status = jnp.where(empty, int(Status.INVALID_BOUNDS), jnp.int32(_RUNNING))
-        past, counts = Past.none(x), [count] * 4
+        past, counts = Past.none(x), (count, count, count, count)
         state = _State(x, best, descent, Check.none(x), past, status, no, fun, *counts, None)
         if self.history_rows:
             state = state._replace(history=history.blank(self._row(state), self.history_rows))
