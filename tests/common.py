@@ -1,5 +1,6 @@
 import contextlib
 import functools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,11 @@ quickly = functools.partial(minimize, method="spectral", gtol=1e-9)
 
 def steps(x):
     return jnp.arange(1, x.size + 1, dtype=x.dtype)
+
+
+def as_a_user():
+    """The environment without the flags that trade XLA's running time for its compile time."""
+    return {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
 
 
 def flat(tree):

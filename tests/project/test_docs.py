@@ -2,7 +2,6 @@
 
 import doctest
 import inspect
-import os
 import pathlib
 import pkgutil
 import re
@@ -14,6 +13,7 @@ import pytest
 from nbclient import NotebookClient
 
 import jaxcg
+from tests.common import as_a_user
 
 ROOT = pathlib.Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -29,8 +29,7 @@ def examples(page):
 def test_examples_run_as_a_user_would_run_them(page, tmp_path):
     """In a process of their own, so with the default settings of JAX and XLA."""
     (tmp_path / "example.py").write_text("\n".join(examples(page)))
-    plain = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    subprocess.run([sys.executable, "example.py"], cwd=tmp_path, env=plain, check=True)
+    subprocess.run([sys.executable, "example.py"], cwd=tmp_path, env=as_a_user(), check=True)
 
 
 def test_docstring_examples():

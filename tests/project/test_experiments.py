@@ -12,6 +12,7 @@ import jaxcg
 from benchmarks.multistart import himmelblau
 from jaxcg import plot
 from jaxcg.__main__ import main
+from tests.common import as_a_user
 
 
 @pytest.fixture(autouse=True)
@@ -51,7 +52,7 @@ def test_the_command_line(capsys):
 
 def test_the_command_with_no_arguments():
     output = subprocess.run(
-        [sys.executable, "-m", "jaxcg"], capture_output=True, text=True, check=True
+        [sys.executable, "-m", "jaxcg"], capture_output=True, text=True, check=True, env=as_a_user()
     )
     rows = [line.split() for line in output.stdout.splitlines()[1:]]
     assert [row[2] for row in rows] == ["CONVERGED"] * 12
