@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from benchmarks.cutest import measure, report, suite
 
-OURS = ["auto", "dai-liao", "dai-liao-t=L", "newton-spectral", "lbfgs"]
+OURS = ["auto", "dai-liao", "dai-liao-t=L", "newton-spectral", "modified-prp", "modified-fr"]
 QUICK = ["auto", "dai-liao", "cg-descent", "l-cg-descent", "optax-lbfgs"]
 BOUNDED = ["auto", "dai-liao", "scipy-lbfgsb"]
 RESULTS = pathlib.Path(__file__).parent.parent / "results"
