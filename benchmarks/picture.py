@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxcg
+from benchmarks.multistart import himmelblau
 from benchmarks.training import full_batch, tuning
 from jaxcg import plot
 
@@ -27,9 +28,6 @@ def training(ax):
 
 
 def multistart(ax):
-    def himmelblau(x):
-        return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
-
     plot.basins(himmelblau, ((-5, 5), (-5, 5)), resolution=256, ax=ax)
     ax.set_title("Multistart: where 65,536 starts end")
 
