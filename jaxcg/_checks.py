@@ -26,7 +26,7 @@ def warn(message: str) -> None:
 def check_range(name: str, value: Any, low: float, high: float, ends: str = "[]") -> float:
     """`value` as a float, if it lies in the interval whose brackets are `ends`."""
     interval = f"{ends[0]}{low:g}, {high:g}{ends[1]}"
-    if isinstance(value, str) or not hasattr(value, "__float__"):
+    if isinstance(value, str) or not hasattr(value, "__float__") or getattr(value, "size", 1) != 1:
         raise TypeError(f"`{name}` is {value!r}; pass a number in {interval}.")
     number = float(value)
     above = number >= low if ends[0] == "[" else number > low

@@ -19,6 +19,8 @@ from jaxcg._objective.narrowing import Loss
 from jaxcg._objective.program import Operands, Program
 from jaxcg._objective.stages import Traced, operands_of, trace_all
 
+_BY_SCIPY = "call scipy.optimize.minimize(fun, x0, method=jaxcg.as_scipy())"
+_ON_THE_HOST = "wrap it in jax.pure_callback, with a `jac` wrapped likewise"
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -95,10 +97,10 @@ def _trace(
             raise tables.mask_refused(name(masked.index(True))) from error
         if not isinstance(error, _NEEDS_VALUES):
             raise error
+        what, remedy = ("residuals", _ON_THE_HOST) if "residuals" in names else ("fun", _BY_SCIPY)
         raise TypeError(
-            "JAX cannot trace `fun` (or `jac`): it needs the value of a traced array. "
-            "Write it with jax.numpy, and jnp.where in place of `if`; or keep it as it is "
-            "and call scipy.optimize.minimize(fun, x0, method=jaxcg.as_scipy())."
+            f"JAX cannot trace `{what}` (or `jac`): it needs the value of a traced array. Write it "
+            f"with jax.numpy, and jnp.where in place of `if`; or keep it as it is and {remedy}."
         ) from error
     operands = tuple(map(narrowing.owned, operands_of(traced.sources, given)))
     for index, loss in losses.items():

@@ -71,7 +71,8 @@ def _half_sum(
     def weigh(leaf: Array) -> Array:
         if loss == "linear":
             return leaf
-        z = (leaf * leaf.conj()).real / jnp.asarray(f_scale).astype(leaf.real.dtype) ** 2
+        scaled = leaf / jnp.asarray(f_scale).astype(leaf.dtype)
+        z = (scaled * scaled.conj()).real
         # At zero the ratio is 0/0, though its limit is 1.
         z += float(jnp.finfo(z.dtype).eps)
         return leaf * jnp.sqrt(LOSSES[loss](z)).astype(leaf.dtype)
@@ -127,7 +128,7 @@ def _as_matrix(given: Any, residuals: tuple[Array, ...], x: ArrayTree) -> Array:
             for r in residuals
         ]
         matrix = jnp.block(rows)
-    elif isinstance(given, list | tuple) and all(jnp.ndim(block) == 0 for block in blocks):
+    elif isinstance(given, list | tuple) and set(map(jnp.shape, blocks)) in ({()}, {shape[1:]}):
         matrix = jnp.array(given)
     else:
         matrix = jnp.asarray(blocks[0] if len(blocks) == 1 else ())
