@@ -110,20 +110,19 @@ def _of_residuals(
     problem = Problem(TracedObjective(program, operands), like, box)
     x = problem.inside(vectors.ravel(like))
     free = ~(problem.blocked(x, jnp.ones_like(x)) | problem.blocked(x, -jnp.ones_like(x)))
-    matrix = covariance(problem.matrix(x), problem.residuals(x), free, problem.eps)
-    matrix = jnp.where(free[:, None] & free[None, :], matrix, 0)
+    found = covariance(problem.matrix(x), problem.residuals(x), free, problem.eps)
+    matrix, errors = (jnp.where(box is None or ~box.is_empty, part, jnp.nan) for part in found)
     # The blocks of a pytree of many leaves are in another order than the leaves.
     sizes = list(map(math.prod, layout.shapes))
     places = np.split(np.arange(x.size), np.cumsum(sizes)[:-1])
     order = np.argsort(np.concatenate([places[leaf] for group in layout.groups for leaf in group]))
-    matrix = matrix[order][:, order]
-    return _with_errors(jnp.where(box is None or ~box.is_empty, matrix, jnp.nan), tree, None)
+    return _shaped(matrix[order][:, order], errors[order], tree, None)
 
 
-def _with_errors(matrix: Array, tree: ArrayTree, error: Array | None) -> Uncertainty:
+def _shaped(matrix: Array, errors: Array, tree: ArrayTree, error: Array | None) -> Uncertainty:
     leaves, structure = jax.tree.flatten(tree)
-    errors = vectors.unravel(jnp.sqrt(jnp.diagonal(matrix)), tuple(map(widen, leaves)))
-    return Uncertainty.tree_unflatten(None, (matrix, jax.tree.unflatten(structure, errors), error))
+    parts = vectors.unravel(errors, tuple(map(widen, leaves)))
+    return Uncertainty.tree_unflatten(None, (matrix, jax.tree.unflatten(structure, parts), error))
 
 
 def _uncertainty(program: Program, operands: Operands, bounds: Any, tree: ArrayTree) -> Uncertainty:
@@ -183,4 +182,4 @@ def _uncertainty(program: Program, operands: Operands, bounds: Any, tree: ArrayT
         free = flat(known) == 0
         matrix = jnp.where(free[:, None] & free[None, :], matrix, 0)
     matrix = jnp.where(jnp.isfinite(fun) & (box is None or ~box.is_empty), matrix, jnp.nan)
-    return _with_errors(matrix, tree, error)
+    return _shaped(matrix, jnp.sqrt(jnp.diagonal(matrix)), tree, error)

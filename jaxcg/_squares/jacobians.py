@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxcg._arrays.vectors import matmul
 from jaxcg._confirm.candidate import patternless
-from jaxcg._methods.directions.truncated_cg import newton_step
+from jaxcg._methods.directions.truncated_cg import most_products, newton_step
 from jaxcg._objective.work import known_length
 
-_PROBES = 4
+_PROBES, _BLOCK_ROWS = 4, 128
 # For Gram–Schmidt. With more entries an SVD is as quick, and with more columns it is surer of rank.
 _MOST_TINY, _MOST_TINY_COLUMNS = 2**15, 32
 RANK_ULPS = 4  # of the largest singular value: one below this is zero
@@ -27,6 +27,7 @@ class Step(NamedTuple):
     u: Array
     undamped: Array  # whether λ shortens no part of it by more than half
     products: Array | int = 0
+    unsolved: Array | bool = False  # whether they ran out
 
 
 # From b, the damping λ, and whether to skip the work.
@@ -73,8 +74,21 @@ def is_tiny(m: int, n: int) -> bool:
     return n <= _MOST_TINY_COLUMNS and (known_length(m) + n) * (n + 1) <= _MOST_TINY
 
 
+def svd(matrix: Array) -> tuple[Array, ...]:
+    """The thin one. Rows go in blocks, or the rounding in long sums would pass for rank."""
+    m, n = matrix.shape
+    rows = max(_BLOCK_ROWS, 8 * n)
+    if jax.export.is_symbolic_dim(m) or m <= 2 * rows:
+        return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+    blocks, triangles = jnp.linalg.qr(
+        jnp.pad(matrix, [(0, -m % rows), (0, 0)]).reshape(-1, rows, n)
+    )
+    left, values, right = svd(triangles.reshape(-1, n))
+    return matmul(blocks, left.reshape(-1, n, n)).reshape(-1, n)[:m], values, right
+
+
 def _by_svd(matrix: Array, eps: float) -> Solver:
-    left, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(matrix), matrix, 0), False)
+    left, values, right = svd(jnp.where(jnp.isfinite(matrix), matrix, 0))
     kept = values > RANK_ULPS * eps * values[0]
 
     def step(b: Array, damping: Array, _: Array) -> Step:
@@ -145,7 +159,7 @@ class Products(NamedTuple):
             forcing = jnp.where(damping > eps, _FORCING, eps**_UNDAMPED_POWER).astype(b.dtype)
             gradient, radius = weights * self.transposed(b), jnp.full((), jnp.inf, b.dtype)
             (u,), products = newton_step(curvature, lambda u: u, (gradient,), forcing, radius, skip)
-            return Step(u, damping <= eps, products)
+            return Step(u, damping <= eps, products, products >= most_products(u.size))
 
         return step
 

@@ -18,6 +18,11 @@ class _Inner(NamedTuple):
     done: Array
 
 
+def most_products(unknowns: int) -> int:
+    """Rounding delays the end well past n iterations on an ill-conditioned Hessian."""
+    return min(3 * unknowns + 20, 100_000)
+
+
 def newton_step(
     hessian: LinearMap,
     precondition: LinearMap,
@@ -36,8 +41,7 @@ def newton_step(
     direction = precondition(residual)
     size = vectors.dot(residual, direction)
     target = forcing**2 * size
-    # Rounding delays the end well past n iterations on an ill-conditioned Hessian.
-    most = min(3 * vectors.size(gradient) + 20, 100_000)
+    most = most_products(vectors.size(gradient))
 
     def iterate(inner: _Inner) -> _Inner:
         product = hessian(inner.direction)
