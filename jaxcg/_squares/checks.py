@@ -10,23 +10,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._arrays import control
-from jaxcg._confirm.candidate import patternless
 from jaxcg._loop.status import Status
+from jaxcg._objective.work import known_length
 from jaxcg._squares.jacobians import plain_norm
+from jaxcg._squares.jumps import IDLE_POWER, LOOK, NONE, NUDGE
 from jaxcg._squares.past import Past
-from jaxcg._squares.problem import Problem
-from jaxcg._squares.trials import Jumps, Site
+from jaxcg._squares.trials import Site
 
-NONE, NUDGE, LOOK = 0, 1, 2
-# A nudge moves each unknown by this share of itself, or less if it would do more to the residuals.
-_OF_X, _OF_RESIDUALS, _NUDGES = 0.03, 0.1, 12
 _RETURNED = 1e-3  # of the nudge
 _LEVEL = 1e-4  # of f: a second descent that ends no higher than this has found the same minimum
+_FEWEST = 100  # residuals, in judging noise
 _MOST_PASSES = 100
-_IDLE_POWER = 2 / 3  # of eps: an unknown with a smaller effect on the residuals has none
-# Multiples of such an unknown to try, after its start.
-_LOOKS = 0.3, 0.1, 0.01, 1e-3, 1e-6, 3, 10, 100, 1e3, 1e6, -1, -1e3
-_GAIN_ROUNDINGS, _NOISE_ROUNDINGS, _CHANGE_ULPS, _ROOT_ULPS = 16, 256, 16, 100
+_GAIN_ROUNDINGS, _NOISE_ROUNDINGS, _ROOT_ULPS, _HIDDEN_ULPS = 16, 256, 8, 100
+_REMOVABLE = 0.5  # of f, at a root; what a fit or a bound leaves is not
 
 
 class Check(NamedTuple):
@@ -51,65 +47,55 @@ def has_gained(site: Site, length: Array) -> Array:
     return rise(site, length) < -_GAIN_ROUNDINGS * jnp.minimum(site.rounding, 0.02)
 
 
+def is_level(site: Site, length: Array) -> Array:
+    return rise(site, length) <= _LEVEL + _GAIN_ROUNDINGS * site.rounding
+
+
 def followed(
     check: Check, site: Site, candidate: Array, length: Array, eps: float
 ) -> tuple[Check, Array]:
     """With one more point of the second descent; also whether that descent may end here."""
     distance, first = plain_norm(site.columns * (site.x - candidate) / length), check.passes == 0
-    idle = site.columns * site.extent <= eps**_IDLE_POWER * site.length
+    idle = site.columns * site.extent <= eps**IDLE_POWER * site.length
     check = Check(
         check.kind,
         check.passes + 1,
         jnp.where(first, distance, check.distance),
         jnp.where(first & (check.kind == NUDGE), idle, check.idle),
     )
-    returned = (check.kind == NUDGE) & ~first & (distance <= _RETURNED * check.distance)
+    # The distance also shrinks with the columns, so it is no proof alone.
+    returned = (distance <= _RETURNED * check.distance) & is_level(site, length)
+    returned &= (check.kind == NUDGE) & ~first
     return check, (check.kind != NONE) & (returned | (check.passes > _MOST_PASSES))
 
 
-def rootness(site: Site, first_length: Array, eps: float) -> tuple[Array, Array, Array]:
-    """Whether each residual is what rounding x leaves; or rounding terms as large as at the start.
+def rootness(site: Site, first_length: Array, hope: Array, eps: float) -> tuple[Array, Array]:
+    """Whether the end of a descent here would be a root; and whether f is no more than rounding.
 
-    Last, whether they have also vanished beside their start, as they do at a multiple root at zero.
+    `hope` is the share of f that the last undamped step was to remove.
     """
-    size, terms = jnp.abs(site.residuals) / _ROOT_ULPS, site.jacobian.reach(site.sizes)
-    # A far start would let anything pass, so no term counts as larger than 1.
-    nearly = jnp.all(size <= site.blur + eps * jnp.minimum(terms, jnp.minimum(first_length, 1)))
-    return jnp.all(size <= site.blur), nearly, nearly & (site.length <= eps**2 * first_length)
+    # Terms that cancel do not show in the Jacobian. They are guessed from the start, but as no
+    # larger than 1, since a far start would let anything pass.
+    terms = jnp.minimum(site.jacobian.reach(site.sizes), jnp.minimum(first_length, 1))
+    small = jnp.all(jnp.abs(site.residuals) <= _ROOT_ULPS * site.blur + _HIDDEN_ULPS * eps * terms)
+    floored = small & ((_ROOT_ULPS * plain_norm(site.blur / site.unit) >= 1) | (site.length == 0))
+    return floored | (small & (hope > _REMOVABLE)), floored
 
 
-def verdict(check: Check, site: Site, length: Array, past: Past) -> tuple[Array, Array, Array]:
+def verdict(
+    check: Check, site: Site, length: Array, hope: Array, past: Past
+) -> tuple[Array, Array, Array]:
     """At the end of a descent: the status, the next kind of jump, and any noise as a share of f."""
     higher = rise(site, length)
-    level = higher <= _LEVEL + _GAIN_ROUNDINGS * site.rounding
+    # Noise in the model is harmless if it is worth less than the scatter of one residual.
+    harmless = jnp.maximum(higher, hope) * max(known_length(site.residuals.size), _FEWEST) <= 1
     status = control.first_true(
         (check.kind == NONE, Status.RUNNING),
         (check.kind == LOOK, Status.RUNNING_OFF),
         (past.shows_run_off(site), Status.RUNNING_OFF),
-        (~level, Status.PRECISION_LIMIT),
+        (~(is_level(site, length) | harmless), Status.PRECISION_LIMIT),
         (jnp.any(check.idle), Status.RUNNING),
         otherwise=Status.CONVERGED,
     )
     noise = jnp.where(higher > _NOISE_ROUNDINGS * site.rounding, higher, 0)
     return status, check.kind + 1, noise
-
-
-def jumps(
-    problem: Problem, site: Site, kind: Array, idle: Array, start: Array, nit: Array
-) -> Jumps:
-    most = _OF_RESIDUALS * site.length / site.columns
-    nudge = jnp.fmin(_OF_X * site.extent, most) * patternless((site.x,), nit)[0]
-    nudge = jnp.where(problem.blocked(site.x, nudge), -nudge, nudge)
-    signed = jnp.where(site.x == 0, site.sizes, site.x)
-
-    def point(count: Array) -> Array:
-        look = jnp.array((0, *_LOOKS), signed.dtype)[count] * signed
-        look = jnp.where(idle, jnp.where(count == 0, start, look), site.x)
-        # Beside a wall of NaN, each try goes the other way and is shorter.
-        shrunk = jnp.array([(-0.5) ** k for k in range(_NUDGES)], signed.dtype)[count] * nudge
-        return jnp.where(kind == NUDGE, site.x + shrunk, look)
-
-    def wanted(change: Array) -> Array:
-        return (kind == NUDGE) | jnp.any(jnp.abs(change) > _CHANGE_ULPS * site.blur)
-
-    return point, wanted, jnp.array([0, _NUDGES, len(_LOOKS) + 1], jnp.int32)[kind]

@@ -15,9 +15,10 @@ from jaxcg._loop import history
 from jaxcg._loop.result import Result
 from jaxcg._loop.state import History
 from jaxcg._loop.status import Status, stopped_if
-from jaxcg._squares import checks, trials
-from jaxcg._squares.checks import LOOK, NONE, Check
+from jaxcg._squares import checks, jumps, trials
+from jaxcg._squares.checks import Check
 from jaxcg._squares.jacobians import plain_norm
+from jaxcg._squares.jumps import LOOK, NONE, NUDGE, SNAP
 from jaxcg._squares.past import Past
 from jaxcg._squares.problem import Problem
 from jaxcg._squares.trials import Site
@@ -28,6 +29,7 @@ _FIRST_DAMPING = 0.01
 _COLUMN_MEMORY = 0.9
 # Steps whose gain is lost in rounding go on while each is at most this share of the last.
 _SHRINKING = 0.8
+_CRAWL = 0.25  # of f: at a root, smaller gains only play on the luck of rounding
 
 Observer = Callable[[Result, Array], Array]
 
@@ -36,8 +38,12 @@ class _Best(NamedTuple):
     x: Array
     fun: Array
     length: Array  # of the residuals
-    gradient: Array
+    slope: Array  # the gradient of that
     seen: Any  # the residuals and the aux
+
+    @property
+    def gradient(self) -> Array:
+        return self.length * self.slope
 
 
 class _Descent(NamedTuple):
@@ -50,7 +56,14 @@ class _Descent(NamedTuple):
     columns: Array
     step: Array
     foreseen: Array  # the gradient at its end, by the Jacobian at its start
+    hope: Array  # at the end of a descent, the gain that an undamped step was to have; else 1
+    unsolved: Array  # whether conjugate gradients ran out
     ended: Array
+
+    @classmethod
+    def fresh(cls, x: Array, damping: float) -> "_Descent":
+        zero, no, zeros = jnp.zeros((), x.dtype), jnp.array(False), jnp.zeros_like(x)
+        return cls(zero + damping, zero, no, zero + jnp.inf, zeros, zeros, zeros, zero, no, no)
 
 
 class _State(NamedTuple):
@@ -83,7 +96,15 @@ class Loop:
 
     def solve(self) -> Result:
         """Its aux is the pair of the residuals and the user's aux."""
-        state = control.while_loop(lambda s: s.status == _RUNNING, self._pass, self._blank())
+        state, loop = self._blank(), self
+        if self.problem.has_last_resort:
+            state = control.while_loop(
+                lambda s: (s.status == _RUNNING) & ~s.descent.unsolved, self._pass, state
+            )
+            state = state._replace(descent=_Descent.fresh(state.x, _FIRST_DAMPING))
+            problem = dataclasses.replace(self.problem, last_resort=True)
+            loop = dataclasses.replace(self, problem=problem)
+        state = control.while_loop(lambda s: s.status == _RUNNING, loop._pass, state)
         path = state.history and history.finish(state.history, state.nit, self._layout)
         return dataclasses.replace(self._result(state), history=path)
 
@@ -98,7 +119,7 @@ class Loop:
         fun, seen = vectors.zeros_like((shapes.fun, shapes.aux[:2]))
         zero, no, count = jnp.zeros((), x.dtype), jnp.array(False), jnp.int32(0)
         best = _Best(x, jnp.where(empty, jnp.nan, fun), zero, jnp.zeros_like(x), seen)
-        descent = _Descent(zero + _FIRST_DAMPING, zero, no, zero + jnp.inf, 0 * x, 0 * x, 0 * x, no)
+        descent = _Descent.fresh(x, _FIRST_DAMPING)
         status = jnp.where(empty, int(Status.INVALID_BOUNDS), jnp.int32(_RUNNING))
         past, counts = Past.none(x), (count, count, count, count)
         state = _State(x, best, descent, Check.none(x), past, status, no, fun, *counts, None)
@@ -109,7 +130,7 @@ class Loop:
     def _pass(self, state: _State) -> _State:
         problem, starting = self.problem, state.njev == 0
         site, outputs = Site.at(problem, state.x, state.past.sizes), problem.outputs(state.x)
-        finite = jnp.isfinite(site.length + jnp.sum(0 * site.x + 0 * site.columns))
+        finite = site.is_usable
         exhausted, checking = state.nit >= self.maxiter, state.check.kind != NONE
 
         # A second descent is no progress until it gets lower than the first.
@@ -118,7 +139,10 @@ class Loop:
         past = state.past.seeing(site, self._start, state.best.length, starting)
         past = select(finite, past, state.past)
         site = site._replace(sizes=past.sizes)
-        here = _Best(site.x, outputs.fun, site.length, site.length * site.gradient, outputs.aux[:2])
+        # A multiple root at zero is neared for ever, and looks like a tiny root until it is tried.
+        vanishing = problem.eps**2 * past.first_length
+        snapping = ~checking & (site.length <= vanishing) & (state.best.length > vanishing)
+        here = _Best(site.x, outputs.fun, site.length, site.gradient, outputs.aux[:2])
         check = state.check._replace(kind=jnp.where(gained, NONE, state.check.kind))
         check, returned = checks.followed(check, site, state.best.x, state.best.length, problem.eps)
         state = state._replace(
@@ -132,35 +156,42 @@ class Loop:
             rows = history.write(state.history, self._row(state), state.nit, starting | stepped)
             state = state._replace(history=rows)
 
-        exact, root, vanished = checks.rootness(site, past.first_length, problem.eps)
-        ended = finite & (state.descent.ended | returned | vanished)
-        verdict, kind, noise = checks.verdict(check, site, state.best.length, past)
+        last = state.descent
+        root, floored = checks.rootness(site, past.first_length, last.hope, problem.eps)
+        ended = finite & (last.ended | returned | (site.length == 0))
+        verdict, kind, noise = checks.verdict(check, site, state.best.length, last.hope, past)
         status = control.first_true(
             (starting & ~finite, Status.NOT_FINITE),
             (gained & exhausted, Status.MAX_ITERATIONS),
-            (ended & (check.kind == NONE) & (exact | vanished), Status.CONVERGED),
+            (ended & last.unsolved & (site.length > 0), Status.PRECISION_LIMIT),
+            (ended & (check.kind == NONE) & floored, Status.CONVERGED),
             (ended, verdict),
-            (checking & ~finite & (check.passes == 1), Status.PRECISION_LIMIT),
+            (checking & ~finite, Status.PRECISION_LIMIT),
             ((check.kind == NONE) & (state.nit >= self.maxiter), Status.MAX_ITERATIONS),
             otherwise=Status.RUNNING,
         )
         noise = jnp.where(ended & ~returned, noise.astype(state.noise.dtype) * state.best.fun, 0)
         root = jnp.where(check.kind == NONE, ended & root, state.is_root)
         state = state._replace(check=check, status=status, is_root=root, noise=noise)
-        state = self._moved(state, site, finite, jnp.where(ended, kind, NONE))
+        kind = control.first_true((ended, kind), (snapping, SNAP), otherwise=NONE)
+        state = self._moved(state, site, floored, kind)
         if self.observer is None:
             return state
         stop = self.observer(unpaired(self._result(state)), stepped)
         return state._replace(status=stopped_if(stop, state.status))
 
-    def _moved(self, state: _State, site: Site, finite: Array, kind: Array) -> _State:
+    def _moved(self, state: _State, site: Site, floored: Array, kind: Array) -> _State:
         """By a step, or by a jump of this kind."""
         last, running, jumping = state.descent, state.status == _RUNNING, kind != NONE
+        finite = site.is_usable
         columns = jnp.maximum(site.columns, _COLUMN_MEMORY * last.columns)
         columns = jnp.maximum(columns, site.bending(last.step, last.foreseen))
-        jumps = checks.jumps(self.problem, site, kind, state.check.idle, self._start, state.nit)
+        idle, slope = state.check.idle, state.best.slope
+        moves = jumps.jumps(
+            self.problem, site, kind, idle, self._start, state.best.x, slope, state.nit
+        )
         trial = trials.advance(
-            self.problem, site, columns, last.damping, jumps, ~(running & finite)
+            self.problem, site, columns, last.damping, moves, ~(running & finite)
         )
         swept, effect = trial.undamped | last.swept, jnp.sqrt(jnp.abs(trial.promise)) * site.length
         polishing = trial.taken & (trial.made == 1) & ~trial.small
@@ -172,7 +203,7 @@ class Loop:
             jnp.minimum(effect, last.effect),
         )
         # Damping may be all that made a step quiet, so the next trials begin with none.
-        stalled = trial.quiet | ~trial.taken
+        stalled = trial.quiet | ~trial.taken | (floored & (trial.promise < _CRAWL))
         damping = jnp.where(stalled, 0, trial.damping)
         no, ended = jnp.array(False), stalled & swept & ~polishing
         step, after = (
@@ -180,19 +211,33 @@ class Loop:
             site.residuals / site.unit + trial.change,
         )
         foreseen = site.jacobian.transposed(after / plain_norm(after))
-        descent = _Descent(damping, trial.shorter, no, effect, columns, step, foreseen, ended)
-        zero = jnp.zeros_like(effect)
-        afresh = _Descent(zero, zero, no, zero + jnp.inf, 0 * step, 0 * step, 0 * step, no)
+        descent = _Descent(
+            damping,
+            trial.shorter,
+            no,
+            effect,
+            columns,
+            step,
+            foreseen,
+            jnp.where(ended, trial.hope, 1),
+            trial.unsolved,
+            ended,
+        )
         # Where the Jacobian is not finite, go back and take a shorter step.
         back = last._replace(damping=last.shorter, swept=jnp.array(True))
-        failed = control.first_true((kind == LOOK, _CONVERGED), otherwise=Status.PRECISION_LIMIT)
+        checking = (kind == NUDGE) | (kind == LOOK)
+        failed = control.first_true(
+            (kind == NUDGE, Status.PRECISION_LIMIT),
+            (jnp.any(idle & jumps.has_effect(self.problem, site, slope)), Status.RUNNING_OFF),
+            otherwise=Status.CONVERGED,
+        )
         return state._replace(
             x=jnp.where(finite, jnp.where(trial.taken, trial.x, site.x), state.best.x),
-            descent=select(finite, select(jumping, afresh, descent), back),
+            descent=select(finite, select(jumping, _Descent.fresh(step, 0), descent), back),
             check=select(
-                jumping, state.check._replace(kind=kind, passes=jnp.int32(0)), state.check
+                checking, state.check._replace(kind=kind, passes=jnp.int32(0)), state.check
             ),
-            status=jnp.where(running & jumping & ~trial.taken, failed, state.status),
+            status=jnp.where(running & checking & ~trial.taken, failed, state.status),
             nfev=state.nfev + trial.made,
             nhev=state.nhev + trial.products,
         )

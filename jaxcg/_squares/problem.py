@@ -19,6 +19,7 @@ from jaxcg._squares.jacobians import Matrix, Products, is_tiny
 
 # Of a Jacobian that is held whole: its entries, and the operations of factoring it.
 _MOST_ENTRIES, _MOST_WORK = 2**26, 2**30
+_LAST_RESORT_SHARE = 0.25  # of those entries, whatever the work
 _REVERSE_COST = 2  # of a row, beside a column
 _FORMULA_WORK = 100
 _ADVICE = "JAX cannot differentiate `residuals`. Pass their Jacobian as `jac`."
@@ -29,6 +30,7 @@ class Problem:
     objective: TracedObjective
     like: Vector
     box: VectorBox | None = None
+    last_resort: bool = False
 
     @property
     def dtype(self) -> np.dtype:
@@ -48,6 +50,18 @@ class Problem:
         """Whether it is small, with no more than a formula for each residual."""
         m, n = self.shape
         return is_tiny(m, n) and self.objective.work <= _FORMULA_WORK * m
+
+    @property
+    def holds_matrix(self) -> bool:
+        m, n = self.shape
+        small = m * n <= _MOST_ENTRIES and m * n * min(m, n) <= _MOST_WORK
+        return small or self.last_resort or self.objective.shapes.aux.jacobian is not None
+
+    @property
+    def has_last_resort(self) -> bool:
+        """Whether the Jacobian can be held after all, should products fail to give a step."""
+        m, n = self.shape
+        return not self.holds_matrix and m * n <= _LAST_RESORT_SHARE * _MOST_ENTRIES
 
     def vector(self, x: Array) -> Vector:
         return vectors.unravel(x, self.like)
@@ -75,9 +89,7 @@ class Problem:
                 x.dtype
             )
             x = self.inside(x + inward * self.eps * jnp.where(x == 0, sizes, jnp.abs(x)))
-        m, n = self.shape
-        small = m * n <= _MOST_ENTRIES and m * n * min(m, n) <= _MOST_WORK
-        if small or self.objective.shapes.aux.jacobian is not None:
+        if self.holds_matrix:
             return Matrix(self.matrix(x))
         with explained(_ADVICE):
             forward = self.objective.linearise(self.residuals, x)

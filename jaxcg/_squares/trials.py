@@ -15,6 +15,7 @@ from jaxcg._squares.problem import Problem
 # Of the gain that was promised. Short of the first, a step is bent to follow the residuals.
 _GOOD_RATIO, _LEAST_RATIO = 0.75, 0.01
 _MOST_BEND = 0.5  # of its length
+_CLOSING = 0.5  # it is bent again while each bend leaves at most this share of the shortfall
 _SHORTER, _SHORTER_AT_A_WALL, _LEAST_DAMPING_FACTOR = 3.0, 10.0, 0.03
 _SMALL_GAIN = 1e-4  # of f
 # Of what an unknown could do by moving as far as it is large: the least that it is taken to do.
@@ -41,6 +42,12 @@ class Site(NamedTuple):
         gradient = jacobian.transposed(r / jnp.where(length > 0, length, 1))
         blur = problem.eps * (jacobian.reach(jnp.abs(x)) + jnp.abs(r))
         return cls(x, sizes, r, length, jacobian, jacobian.column_norms(), gradient, blur)
+
+    @property
+    def is_usable(self) -> Array:
+        """Whether all is finite, and no column so large that its step would underflow."""
+        held = self.columns < 1 / jnp.finfo(self.x.dtype).tiny
+        return jnp.isfinite(self.length) & jnp.all(held & jnp.isfinite(self.x))
 
     @property
     def unit(self) -> Array:
@@ -77,13 +84,16 @@ class Trial(NamedTuple):
     bend: Array  # of the residuals along the last trial, if the next is to follow it; else zeros
     straight: Array  # that trial's step; else zeros
     promise: Array  # the gain that the linear model gave it
+    shortfall: Array  # of its gain
     quiet: Array  # whether that is lost in rounding, or the step is small
     small: Array
     undamped: Array  # whether the first trial had no damping that matters
+    hope: Array  # the gain that it could have had
+    unsolved: Array  # whether any step was left unfinished
 
 
-# From the number of a trial, a point to jump to; and from its change in the residuals, whether to.
-Jumps = tuple[Callable[[Array], Array], Callable[[Array], Array], Array]
+# From the number of a trial, a point to jump to; with the residuals and the gain, whether to.
+Jumps = tuple[Callable[[Array], Array], Callable[[Array, Array, Array], Array], Array]
 
 
 def advance(
@@ -101,10 +111,11 @@ def advance(
     slack = step_rtol(problem.eps) * jnp.abs(x)
 
     def attempt(last: Trial) -> Trial:
-        u, undamped, products = solver(r + last.bend, last.damping, jumping)
+        u, undamped, products, unsolved = solver(r + last.bend, last.damping, jumping)
         asked, bent = unit * u * weights, jnp.any(last.straight != 0)
         point = problem.inside(jnp.where(jumping, jump_to(last.made), x + asked))
-        change = (problem.residuals(point) - site.residuals) / unit
+        found = problem.residuals(point)
+        change = (found - site.residuals) / unit
         linear = site.jacobian.times(point - x) / unit
         gain = -matmul(change, 2 * r + change)
         promise = jnp.where(bent, last.promise, -matmul(linear, 2 * r + linear))
@@ -114,21 +125,26 @@ def advance(
         slope, size = -matmul(site.gradient * weights, u), norm(u)
         possible = slope + last.damping * size * size
         small = jnp.all(jnp.abs(asked) <= slack) & (possible <= _SMALL_GAIN)
-        quiet = ~bent & (small | ~(possible > rounding))
+        # No gain can be measured in a sum that is within its allowed rounding of zero.
+        quiet = ~bent & (small | ~(possible > rounding) | (ALLOWED * rounding >= 1))
         near = plain_norm(u - last.straight) <= _MOST_BEND * plain_norm(last.straight)
         taken = jnp.where(bent, near & (ratio > _LEAST_RATIO), ratio > _GOOD_RATIO)
-        taken |= quiet & (gain >= -ALLOWED * rounding)
+        # A damped step uphill could be undone by the next, over and over.
+        taken |= quiet & (gain >= jnp.where(undamped, -ALLOWED * rounding, 0))
 
         finite = jnp.isfinite(gain)
-        bends = ~bent & finite & (promise > 0)
+        closing = near & (promise - gain < _CLOSING * last.shortfall)
+        bends = finite & (promise > 0) & (~bent | closing)
         factor = jnp.where(finite, _SHORTER, _SHORTER_AT_A_WALL).astype(size.dtype)
         shorter = jnp.where(bent, last.shorter, factor * slope / size / size)
         relaxed = jnp.maximum(_LEAST_DAMPING_FACTOR, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
         damping = jnp.where(taken, relaxed * last.damping, jnp.where(bends, last.damping, shorter))
-        taken = jnp.where(jumping, finite & wanted(change * unit), taken)
+        taken = jnp.where(jumping, finite & wanted(last.made, found, gain), taken)
         count = last.made + 1
         done = taken | jnp.where(jumping, count >= most_jumps, quiet | (count >= _MOST_TRIALS))
-        bend, straight = select(bends, (change - linear, u), (0 * r, 0 * x))
+        bend, straight = select(
+            bends, (change - linear, jnp.where(bent, last.straight, u)), (0 * r, 0 * x)
+        )
         promise = jnp.where(quiet, possible, promise)
         products += last.products
         return Trial(
@@ -143,13 +159,31 @@ def advance(
             bend,
             straight,
             promise,
+            promise - gain,
             quiet,
             small,
-            jnp.where(last.made == 0, undamped, last.undamped),
+            *select(last.made == 0, (undamped, possible), (last.undamped, last.hope)),
+            last.unsolved | unsolved,
         )
 
     count, no, zero = jnp.int32(0), jnp.array(False), jnp.zeros_like(damping)
     first = Trial(
-        x, 0 * r, count, count, idle, no, damping, damping, 0 * r, 0 * x, zero, no, no, no
+        x,
+        0 * r,
+        count,
+        count,
+        idle,
+        no,
+        damping,
+        damping,
+        0 * r,
+        0 * x,
+        zero,
+        zero,
+        no,
+        no,
+        no,
+        zero,
+        no,
     )
     return control.while_loop(lambda t: ~t.done, attempt, first)

@@ -1,4 +1,4 @@
-"""`least_squares`: its answers beside SciPy's and closed forms, and its verdicts."""
+"""`least_squares`: its answers beside SciPy's and closed forms."""
 
 import diffrax
 import jax
@@ -10,31 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
 from jaxcg import Box, Status, least_squares
-from jaxcg._squares import problem
 from tests.common import compilations, flat
-
-BOTH = pytest.mark.parametrize("dtype", [np.float32, np.float64])
-TIMES, NOISE = np.linspace(0, 4, 40), np.random.default_rng(0).normal(size=40)
-SEEN, START = 3 * np.exp(-1.3 * TIMES) + 0.5 + 0.02 * NOISE, np.array([1.0, 0.3, 0.0])
-TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
-
-
-def decay(p, seen=SEEN):
-    return p[0] * jnp.exp(-p[1] * TIMES.astype(p.dtype)) + p[2] - jnp.asarray(seen, p.dtype)
-
-
-def by_scipy(residuals, x0, **options):
-    functions = jax.jit(residuals), np.float64(x0), jax.jit(jax.jacfwd(residuals))
-    return scipy.optimize.least_squares(*functions, **TIGHT | options)
-
-
-@pytest.fixture(params=["dense", "products"])
-def either_way(request, monkeypatch):
-    if request.param == "products":
-        monkeypatch.setattr(problem, "_MOST_ENTRIES", 0)
-        # A program of its own, since the limit is no part of what compiled ones are known by.
-        return lambda fun, *a, **k: least_squares(lambda *x: {"own": fun(*x)}, *a, **k)
-    return least_squares
+from tests.squares.decay import BOTH, NOISE, SEEN, START, TIMES, by_scipy, decay
 
 
 @BOTH
@@ -120,88 +97,6 @@ def test_bounds_give_scipys_point_and_are_never_left(either_way):
         visited.clear()
 
 
-SYSTEMS = {
-    "valley": (lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]], [-1.2, 1]),
-    "singular at zero": (lambda x: [x[0] + 10 * x[1], (x[1] - x[0]) ** 2], [3, -1]),
-    "double root": (lambda x: [(x[0] - 1) ** 2, x[1] * x[0] - 2], [3, -1]),
-    "underdetermined": (lambda x: [x[0] ** 2 + x[1] ** 2 - 2], [3, 1]),
-    "from a saddle": (lambda x: [x[0] * x[1] - 6, x[0] - x[1]], [0, 0]),
-    "NaN beyond": (lambda x: [jnp.log(x[0]) + 9, jnp.sqrt(x[1]) - 0.01], [5, 5]),
-    "large terms": (lambda x: [jnp.exp(x[0]) - 1 + x[1] / 3, jnp.cos(x[0]) - 1 + x[1]], [0.3, 0.2]),
-    "from a plateau": (lambda x: [jnp.exp(-x[0]) - 0.5, x[1] - 1], [5000, 0]),
-}
-
-
-@BOTH
-@pytest.mark.parametrize("name", SYSTEMS)
-def test_roots(name, dtype):
-    residuals, start = SYSTEMS[name]
-    result = least_squares(residuals, np.array(start, dtype))
-    assert result.success and result.is_root
-    assert np.abs(flat(residuals(result.x))).max() < 200 * np.finfo(dtype).eps
-
-
-@BOTH
-def test_a_minimum_that_is_no_root_says_so(dtype):
-    result = least_squares(lambda x: [x[0] ** 2 + 1, x[1] - 1e8], np.array([2, 1], dtype))
-    assert result.success and not result.is_root and abs(result.x[0]) < 0.01
-    assert "no root" in result.message and "no root" in repr(result)
-
-
-@BOTH
-def test_saddles_are_left(dtype, either_way):
-    def twin(p):
-        t = TIMES.astype(p.dtype)
-        return p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t) - SEEN.astype(p.dtype)
-
-    result = either_way(twin, np.ones(4, dtype))
-    assert result.success
-    assert_allclose(result.fun, by_scipy(twin, [3, 1.3, 0.5, 0]).cost, rtol=1e-4)
-    # Here the Jacobian has full rank.
-    result = either_way(lambda x: jnp.stack([x[0] ** 2 - 1, x[0] / 10]), np.zeros(1, dtype))
-    assert result.success
-    assert_allclose(abs(result.x), 0.995**0.5, rtol=1e-5)
-
-
-@BOTH
-def test_redundant_and_unused_unknowns_are_fine(dtype):
-    result = least_squares(
-        lambda p: decay(jnp.stack([p[0] * p[3], p[1], p[2]])), np.array([1, 1, 0, 2, 7], dtype)
-    )
-    assert result.success and result.x[4] == 7
-    assert_allclose(result.fun, by_scipy(decay, START).cost, rtol=1e-5)
-
-
-@BOTH
-def test_a_plateau_is_no_success(dtype):
-    seen = np.where(TIMES == 0, 3, -0.1 * np.exp(-5 * TIMES))
-    assert least_squares(decay, dtype(START), seen).status == Status.RUNNING_OFF
-
-
-@BOTH
-def test_unknowns_that_run_off_together_are_no_success(dtype):
-    def saturating(p, seen):
-        return p[0] * dtype(TIMES) / (p[1] + dtype(TIMES)) - seen
-
-    rng = np.random.default_rng(0)
-    for bend in np.tile([0.02, -0.02], 10):
-        seen = TIMES * (1 + bend * TIMES) + 0.01 * rng.normal(size=40)
-        result = least_squares(saturating, dtype([1, 1]), dtype(seen))
-        assert result.status == (Status.RUNNING_OFF if bend > 0 else Status.CONVERGED)
-        assert ("together" in result.message) == (bend > 0)
-
-
-def test_a_wrong_jacobian_is_no_success():
-    for signs in ([1, -1, 1], [-1, -1, -1], [1, 0, 1]):
-        wrong = least_squares(
-            lambda p, _: decay(p),
-            START,
-            np.float64([signs]),
-            jac=lambda p, s: s * jax.jacfwd(decay)(p),
-        )
-        assert not wrong.success
-
-
 def test_a_root_of_an_unknown_beside_its_bound():
     def residuals(x, level):
         return jnp.stack([jnp.sqrt(x[0]) - level, x[1] - 2])
@@ -221,7 +116,12 @@ def test_pytrees_with_many_leaves_and_a_jacobian_in_either_form(lenient):
     start = [jnp.zeros(1 + k % 2, np.float32 if k == 3 else float) for k in range(18)]
     matrix, wanted = rng.normal(size=(40, 27)), rng.normal(size=40)
     expected, (squares,) = np.linalg.lstsq(matrix, wanted)[:2]
-    for jac in (None, lambda p: matrix, lambda p: jax.jacfwd(residuals)(p)[0]):
+    for jac in (
+        None,
+        lambda p: matrix,
+        lambda p: list(matrix),
+        lambda p: jax.jacfwd(residuals)(p)[0],
+    ):
         result = least_squares(residuals, start, jac=jac, has_aux=True)
         assert result.success and result.aux == result.x[0][0]
         assert_allclose(flat(result.x), expected, atol=1e-5)
@@ -336,6 +236,8 @@ def test_many_unknowns_take_products_and_lower_for_a_gpu():
         ({"residuals": SEEN}, "`residuals` is a ndarray"),
         ({"loss": "hubert"}, "`loss`.*'huber'"),
         ({"f_scale": 0}, "`f_scale`"),
+        ({"f_scale": np.ones(40)}, "`f_scale`"),
+        ({"residuals": np.exp}, "cannot trace `residuals`.*pure_callback"),
         ({"jac": "2-point"}, "`jac` is a str"),
         ({"jac": lambda p: jax.jacfwd(decay)(p).T}, r"`jac` returned.*\(40, 3\)"),
         ({"x0": [1.0, 1.0], "bounds": ((0, 0), (2, 2))}, r"`bounds`.*Box\(lower, upper\)"),

@@ -8,6 +8,7 @@ from jax.experimental import checkify
 from numpy.testing import assert_allclose
 
 from jaxcg import Box, least_squares, minimize
+from jaxcg._arrays.scalar_packing import fuses_loops
 
 LEVELS = np.arange(1.0, 5)
 LOGS, SLOPES = np.minimum(np.log(LEVELS), 1.2), [1, 1 / 2, 1 / 3, 0]
@@ -28,6 +29,11 @@ def test_inside_shard_map_each_device_solves_its_own_problems():
     mesh = jax.make_mesh((2,), ("a",), (jax.sharding.AxisType.Auto,))
     solve = jax.shard_map(jax.vmap(logarithm), mesh=mesh, in_specs=jax.P("a"), out_specs=jax.P("a"))
     assert_allclose(jax.jit(solve)(LEVELS), LOGS, atol=1e-9)
+
+
+def test_light_fits_of_a_batch_run_in_turn_where_a_loop_is_one_kernel():
+    text = str(jax.make_jaxpr(jax.vmap(logarithm))(np.arange(1.0, 38)))
+    assert ("length=37" in text) == fuses_loops()
 
 
 def spread(kind):
