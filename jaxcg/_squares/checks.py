@@ -32,10 +32,12 @@ class Check(NamedTuple):
     passes: Array
     distance: Array  # of the jump
     idle: Array  # whether each unknown had no effect after the nudge
+    walled: Array  # whether either descent ended for NaN in the way
 
     @classmethod
     def none(cls, x: Array) -> "Check":
-        return cls(jnp.int32(NONE), jnp.int32(0), jnp.zeros((), x.dtype), jnp.zeros_like(x, bool))
+        zero, idle = jnp.zeros((), x.dtype), jnp.zeros_like(x, bool)
+        return cls(jnp.int32(NONE), jnp.int32(0), zero, idle, jnp.array(False))
 
 
 def rise(site: Site, length: Array) -> Array:
@@ -62,6 +64,7 @@ def followed(
         check.passes + 1,
         jnp.where(first, distance, check.distance),
         jnp.where(first & (check.kind == NUDGE), idle, check.idle),
+        check.walled,
     )
     # The distance also shrinks with the columns, so it is no proof alone.
     returned = (distance <= _RETURNED * check.distance) & is_level(site, length)
@@ -95,6 +98,7 @@ def verdict(
         (past.shows_run_off(site), Status.RUNNING_OFF),
         (~(is_level(site, length) | harmless), Status.PRECISION_LIMIT),
         (jnp.any(check.idle), Status.RUNNING),
+        (check.walled, Status.PRECISION_LIMIT),
         otherwise=Status.CONVERGED,
     )
     noise = jnp.where(higher > _NOISE_ROUNDINGS * site.rounding, higher, 0)

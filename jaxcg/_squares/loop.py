@@ -58,12 +58,13 @@ class _Descent(NamedTuple):
     foreseen: Array  # the gradient at its end, by the Jacobian at its start
     hope: Array  # at the end of a descent, the gain that an undamped step was to have; else 1
     unsolved: Array  # whether conjugate gradients ran out
+    walled: Array  # whether it ended for NaN in the way
     ended: Array
 
     @classmethod
     def fresh(cls, x: Array, damping: float) -> "_Descent":
         zero, no, zeros = jnp.zeros((), x.dtype), jnp.array(False), jnp.zeros_like(x)
-        return cls(zero + damping, zero, no, zero + jnp.inf, zeros, zeros, zeros, zero, no, no)
+        return cls(zero + damping, zero, no, zero + jnp.inf, zeros, zeros, zeros, zero, no, no, no)
 
 
 class _State(NamedTuple):
@@ -157,6 +158,7 @@ class Loop:
             state = state._replace(history=rows)
 
         last = state.descent
+        check = check._replace(walled=last.walled | (check.walled & (check.kind != NONE)))
         root, floored = checks.rootness(site, past.first_length, last.hope, problem.eps)
         ended = finite & (last.ended | returned | (site.length == 0))
         verdict, kind, noise = checks.verdict(check, site, state.best.length, last.hope, past)
@@ -211,23 +213,13 @@ class Loop:
             site.residuals / site.unit + trial.change,
         )
         foreseen = site.jacobian.transposed(after / plain_norm(after))
-        descent = _Descent(
-            damping,
-            trial.shorter,
-            no,
-            effect,
-            columns,
-            step,
-            foreseen,
-            jnp.where(ended, trial.hope, 1),
-            trial.unsolved,
-            ended,
-        )
+        end = jnp.where(ended, trial.hope, 1), trial.unsolved, ended & trial.walled, ended
+        descent = _Descent(damping, trial.shorter, no, effect, columns, step, foreseen, *end)
         # Where the Jacobian is not finite, go back and take a shorter step.
         back = last._replace(damping=last.shorter, swept=jnp.array(True))
         checking = (kind == NUDGE) | (kind == LOOK)
         failed = control.first_true(
-            (kind == NUDGE, Status.PRECISION_LIMIT),
+            ((kind == NUDGE) | state.check.walled, Status.PRECISION_LIMIT),
             (jnp.any(idle & jumps.has_effect(self.problem, site, slope)), Status.RUNNING_OFF),
             otherwise=Status.CONVERGED,
         )

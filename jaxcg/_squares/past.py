@@ -11,7 +11,7 @@ from jaxcg._squares.trials import LEAST_EFFECT, Site
 
 # Unknowns have run off if they grew so many times over in steps whose gain was near rounding.
 _RUN_OFF = 8
-_SURE_GAIN = 0.01  # of f, however coarse its rounding
+_SURE_GAIN = 0.01  # of f, beyond its rounding
 
 
 class Past(NamedTuple):
@@ -31,7 +31,7 @@ class Past(NamedTuple):
         shown = jnp.fmin(LEAST_EFFECT * first_length / site.columns, most)
         sizes = jnp.maximum(Past.none(start).sizes, jnp.where(start == 0, shown, 0))
         gain = 1 - (site.length / best_length) ** 2
-        clear = starting | (gain > jnp.minimum(CLEAR * site.rounding, _SURE_GAIN))
+        clear = starting | (gain > site.rounding + jnp.minimum(CLEAR * site.rounding, _SURE_GAIN))
         earned = jnp.where(clear, jnp.maximum(jnp.abs(site.x), sizes), self.earned)
         return Past(first_length, sizes, earned)
 

@@ -90,6 +90,7 @@ class Trial(NamedTuple):
     undamped: Array  # whether the first trial had no damping that matters
     hope: Array  # the gain that it could have had
     unsolved: Array  # whether any step was left unfinished
+    walled: Array  # whether this trial or the last was not finite
 
 
 # From the number of a trial, a point to jump to; with the residuals and the gain, whether to.
@@ -164,26 +165,10 @@ def advance(
             small,
             *select(last.made == 0, (undamped, possible), (last.undamped, last.hope)),
             last.unsolved | unsolved,
+            ~jnp.isfinite(gain + last.shortfall),
         )
 
     count, no, zero = jnp.int32(0), jnp.array(False), jnp.zeros_like(damping)
-    first = Trial(
-        x,
-        0 * r,
-        count,
-        count,
-        idle,
-        no,
-        damping,
-        damping,
-        0 * r,
-        0 * x,
-        zero,
-        zero,
-        no,
-        no,
-        no,
-        zero,
-        no,
-    )
+    unmoved, flags = (x, 0 * r, count, count, idle, no), (no, no, no, zero, no, no)
+    first = Trial(*unmoved, damping, damping, 0 * r, 0 * x, zero, zero, *flags)
     return control.while_loop(lambda t: ~t.done, attempt, first)

@@ -97,6 +97,13 @@ def test_an_unknown_that_underflows_is_no_success():
         assert result.success == (result.fun < 1)
 
 
+@BOTH
+def test_the_edge_of_a_domain_is_no_minimum(dtype):
+    result = least_squares(lambda x: jnp.where(x < 0.5, jnp.nan, x + 1), dtype(1))
+    assert result.status == Status.PRECISION_LIMIT
+    assert_allclose(result.x, 0.5, rtol=1e-4)
+
+
 def test_a_narrow_curved_valley_takes_few_jacobians():
     result = least_squares(lambda x: [1e4 * (x[1] - jnp.sin(x[0])), x[0] - 3], np.zeros(2))
     assert result.is_root and result.njev < 50
