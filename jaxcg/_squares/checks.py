@@ -13,8 +13,8 @@ from jaxcg._arrays import control
 from jaxcg._loop.status import Status
 from jaxcg._objective.work import known_length
 from jaxcg._squares.jacobians import plain_norm
-from jaxcg._squares.jumps import IDLE_POWER, LOOK, NONE, NUDGE
-from jaxcg._squares.past import Past
+from jaxcg._squares.jumps import LOOK, NONE, NUDGE
+from jaxcg._squares.past import Best, Past
 from jaxcg._squares.trials import Site
 
 _RETURNED = 1e-3  # of the nudge
@@ -53,21 +53,16 @@ def is_level(site: Site, length: Array) -> Array:
     return rise(site, length) <= _LEVEL + _GAIN_ROUNDINGS * site.rounding
 
 
-def followed(
-    check: Check, site: Site, candidate: Array, length: Array, eps: float
-) -> tuple[Check, Array]:
+def followed(check: Check, site: Site, best: Best, eps: float) -> tuple[Check, Array]:
     """With one more point of the second descent; also whether that descent may end here."""
-    distance, first = plain_norm(site.columns * (site.x - candidate) / length), check.passes == 0
-    idle = site.columns * site.extent <= eps**IDLE_POWER * site.length
-    check = Check(
-        check.kind,
-        check.passes + 1,
-        jnp.where(first, distance, check.distance),
-        jnp.where(first & (check.kind == NUDGE), idle, check.idle),
-        check.walled,
+    distance, first = plain_norm(site.columns * (site.x - best.x) / best.length), check.passes == 0
+    check = check._replace(
+        passes=check.passes + 1,
+        distance=jnp.where(first, distance, check.distance),
+        idle=jnp.where(first & (check.kind == NUDGE), ~site.feels(site.columns, eps), check.idle),
     )
     # The distance also shrinks with the columns, so it is no proof alone.
-    returned = (distance <= _RETURNED * check.distance) & is_level(site, length)
+    returned = (distance <= _RETURNED * check.distance) & is_level(site, best.length)
     returned &= (check.kind == NUDGE) & ~first
     return check, (check.kind != NONE) & (returned | (check.passes > _MOST_PASSES))
 
@@ -103,3 +98,12 @@ def verdict(
     )
     noise = jnp.where(higher > _NOISE_ROUNDINGS * site.rounding, higher, 0)
     return status, check.kind + 1, noise
+
+
+def verdict_without_a_jump(check: Check, site: Site, best: Best, eps: float) -> Array:
+    """The status if no nudge was finite, or no look showed an effect."""
+    return control.first_true(
+        ((check.kind == NUDGE) | check.walled, Status.PRECISION_LIMIT),
+        (jnp.any(check.idle & site.feels(best.slope, eps)), Status.RUNNING_OFF),
+        otherwise=Status.CONVERGED,
+    )

@@ -5,12 +5,12 @@ import numpy as np
 from jax import Array
 
 from jaxcg._confirm.candidate import patternless
+from jaxcg._squares.past import Best
 from jaxcg._squares.problem import Problem
 from jaxcg._squares.trials import LEAST_EFFECT, Jumps, Site
 
 # A little way off a candidate; far away, in unknowns that have no effect; onto a root at zero.
 NONE, NUDGE, LOOK, SNAP = range(4)
-IDLE_POWER = 2 / 3  # of eps: an unknown with a smaller effect on the residuals has none
 # A nudge moves each unknown by this share of itself, or less if it would do more to the residuals.
 _OF_X, _OF_RESIDUALS, _NUDGES = 0.03, 0.1, 12
 # A look is at a multiple of the unknown's start, of its value now or of its size at the start.
@@ -28,23 +28,10 @@ def nudged(problem: Problem, site: Site, nit: Array, count: Array) -> Array:
     return site.x + jnp.array([(-0.5) ** k for k in range(_NUDGES)], nudge.dtype)[count] * nudge
 
 
-def has_effect(problem: Problem, site: Site, slope: Array) -> Array:
-    """Whether each unknown has one, by this gradient of the length of the residuals."""
-    return jnp.abs(slope) * site.extent > problem.eps**IDLE_POWER * site.length
-
-
-def jumps(
-    problem: Problem,
-    site: Site,
-    kind: Array,
-    idle: Array,
-    start: Array,
-    candidate: Array,
-    slope: Array,
-    nit: Array,
-) -> Jumps:
-    """`slope` is the gradient of the length of the residuals at the `candidate`."""
-    x, lost = site.x, has_effect(problem, site, slope)
+def jumps(problem: Problem, site: Site, best: Best, kind: Array, idle: Array, nit: Array) -> Jumps:
+    """Those of this kind, for a check of the `best` point."""
+    x, start, slope = site.x, problem.start, best.slope
+    lost = site.feels(slope, problem.eps)
     parts = start, *(jnp.where(at == 0, site.sizes, at) for at in (x, start))
     # First each one alone follows its slope, in case it is only far too small.
     sloping = idle & ~lost & (slope != 0)
@@ -55,7 +42,7 @@ def jumps(
         alone = sloping & (turns == count + 1)
         solo = jnp.where(alone, x - LEAST_EFFECT * site.length / slope, x)
         look = sum(map(jnp.multiply, jnp.asarray(_LOOKS, x.dtype)[count - solos], parts))
-        look = jnp.where(lost & idle, candidate, jnp.where(count < solos, solo, look))
+        look = jnp.where(lost & idle, best.x, jnp.where(count < solos, solo, look))
         snap = jnp.where(jnp.abs(x) < jnp.array(_SNAPS, x.dtype)[count] * site.sizes, 0, x)
         others = jnp.where(kind == LOOK, jnp.where(idle, look, x), snap)
         return jnp.where(kind == NUDGE, nudged(problem, site, nit, count), others)
@@ -67,4 +54,4 @@ def jumps(
         return (kind == NUDGE) | jnp.where(kind == LOOK, found, ~seen)
 
     most = jnp.array([0, _NUDGES, len(_LOOKS), len(_SNAPS)], jnp.int32)[kind]
-    return point, wanted, most + jnp.where(kind == LOOK, solos, 0)
+    return Jumps(point, wanted, most + jnp.where(kind == LOOK, solos, 0))

@@ -19,7 +19,7 @@ from jaxcg._squares import checks, jumps, trials
 from jaxcg._squares.checks import Check
 from jaxcg._squares.jacobians import plain_norm
 from jaxcg._squares.jumps import LOOK, NONE, NUDGE, SNAP
-from jaxcg._squares.past import Past
+from jaxcg._squares.past import Best, Past
 from jaxcg._squares.problem import Problem
 from jaxcg._squares.trials import Site
 
@@ -34,18 +34,6 @@ _CRAWL = 0.25  # of f: at a root, smaller gains only play on the luck of roundin
 Observer = Callable[[Result, Array], Array]
 
 
-class _Best(NamedTuple):
-    x: Array
-    fun: Array
-    length: Array  # of the residuals
-    slope: Array  # the gradient of that
-    seen: Any  # the residuals and the aux
-
-    @property
-    def gradient(self) -> Array:
-        return self.length * self.slope
-
-
 class _Descent(NamedTuple):
     """What the last steps left for the next."""
 
@@ -58,18 +46,17 @@ class _Descent(NamedTuple):
     foreseen: Array  # the gradient at its end, by the Jacobian at its start
     hope: Array  # at the end of a descent, the gain that an undamped step was to have; else 1
     unsolved: Array  # whether conjugate gradients ran out
-    walled: Array  # whether it ended for NaN in the way
     ended: Array
 
     @classmethod
     def fresh(cls, x: Array, damping: float) -> "_Descent":
         zero, no, zeros = jnp.zeros((), x.dtype), jnp.array(False), jnp.zeros_like(x)
-        return cls(zero + damping, zero, no, zero + jnp.inf, zeros, zeros, zeros, zero, no, no, no)
+        return cls(zero + damping, zero, no, zero + jnp.inf, zeros, zeros, zeros, zero + 1, no, no)
 
 
 class _State(NamedTuple):
     x: Array
-    best: _Best
+    best: Best
     descent: _Descent
     check: Check
     past: Past
@@ -91,10 +78,6 @@ class Loop:
     history_rows: int
     iterates: bool
 
-    @property
-    def _start(self) -> Array:
-        return self.problem.inside(vectors.ravel(self.problem.like))
-
     def solve(self) -> Result:
         """Its aux is the pair of the residuals and the user's aux."""
         state, loop = self._blank(), self
@@ -114,12 +97,12 @@ class Loop:
         return self.problem.objective.layout
 
     def _blank(self) -> _State:
-        x, shapes, box = self._start, self.problem.objective.shapes, self.problem.box
+        x, shapes, box = self.problem.start, self.problem.objective.shapes, self.problem.box
         empty = False if box is None else box.is_empty
         x = jnp.where(empty, vectors.ravel(self.problem.like), x)
         fun, seen = vectors.zeros_like((shapes.fun, shapes.aux[:2]))
         zero, no, count = jnp.zeros((), x.dtype), jnp.array(False), jnp.int32(0)
-        best = _Best(x, jnp.where(empty, jnp.nan, fun), zero, jnp.zeros_like(x), seen)
+        best = Best(x, jnp.where(empty, jnp.nan, fun), zero, jnp.zeros_like(x), seen)
         descent = _Descent.fresh(x, _FIRST_DAMPING)
         status = jnp.where(empty, int(Status.INVALID_BOUNDS), jnp.int32(_RUNNING))
         past, counts = Past.none(x), (count, count, count, count)
@@ -137,15 +120,15 @@ class Loop:
         # A second descent is no progress until it gets lower than the first.
         gained = checking & finite & checks.has_gained(site, state.best.length)
         stepped = ~starting & (gained | ~checking) & ~exhausted
-        past = state.past.seeing(site, self._start, state.best.length, starting)
+        past = state.past.seeing(site, problem.start, state.best.length, starting)
         past = select(finite, past, state.past)
         site = site._replace(sizes=past.sizes)
         # A multiple root at zero is neared for ever, and looks like a tiny root until it is tried.
         vanishing = problem.eps**2 * past.first_length
         snapping = ~checking & (site.length <= vanishing) & (state.best.length > vanishing)
-        here = _Best(site.x, outputs.fun, site.length, site.gradient, outputs.aux[:2])
-        check = state.check._replace(kind=jnp.where(gained, NONE, state.check.kind))
-        check, returned = checks.followed(check, site, state.best.x, state.best.length, problem.eps)
+        here = Best(site.x, outputs.fun, site.length, site.gradient, outputs.aux[:2])
+        check = select(gained, Check.none(site.x), state.check)
+        check, returned = checks.followed(check, site, state.best, problem.eps)
         state = state._replace(
             best=select(starting | (stepped & finite), here, state.best),
             past=past,
@@ -158,7 +141,6 @@ class Loop:
             state = state._replace(history=rows)
 
         last = state.descent
-        check = check._replace(walled=last.walled | (check.walled & (check.kind != NONE)))
         root, floored = checks.rootness(site, past.first_length, last.hope, problem.eps)
         ended = finite & (last.ended | returned | (site.length == 0))
         verdict, kind, noise = checks.verdict(check, site, state.best.length, last.hope, past)
@@ -188,10 +170,7 @@ class Loop:
         finite = site.is_usable
         columns = jnp.maximum(site.columns, _COLUMN_MEMORY * last.columns)
         columns = jnp.maximum(columns, site.bending(last.step, last.foreseen))
-        idle, slope = state.check.idle, state.best.slope
-        moves = jumps.jumps(
-            self.problem, site, kind, idle, self._start, state.best.x, slope, state.nit
-        )
+        moves = jumps.jumps(self.problem, site, state.best, kind, state.check.idle, state.nit)
         trial = trials.advance(
             self.problem, site, columns, last.damping, moves, ~(running & finite)
         )
@@ -213,22 +192,17 @@ class Loop:
             site.residuals / site.unit + trial.change,
         )
         foreseen = site.jacobian.transposed(after / plain_norm(after))
-        end = jnp.where(ended, trial.hope, 1), trial.unsolved, ended & trial.walled, ended
+        end = jnp.where(ended, trial.hope, 1), trial.unsolved, ended
         descent = _Descent(damping, trial.shorter, no, effect, columns, step, foreseen, *end)
         # Where the Jacobian is not finite, go back and take a shorter step.
         back = last._replace(damping=last.shorter, swept=jnp.array(True))
         checking = (kind == NUDGE) | (kind == LOOK)
-        failed = control.first_true(
-            ((kind == NUDGE) | state.check.walled, Status.PRECISION_LIMIT),
-            (jnp.any(idle & jumps.has_effect(self.problem, site, slope)), Status.RUNNING_OFF),
-            otherwise=Status.CONVERGED,
-        )
+        check = select(checking, state.check._replace(kind=kind, passes=jnp.int32(0)), state.check)
+        failed = checks.verdict_without_a_jump(check, site, state.best, self.problem.eps)
         return state._replace(
             x=jnp.where(finite, jnp.where(trial.taken, trial.x, site.x), state.best.x),
             descent=select(finite, select(jumping, _Descent.fresh(step, 0), descent), back),
-            check=select(
-                checking, state.check._replace(kind=kind, passes=jnp.int32(0)), state.check
-            ),
+            check=check._replace(walled=check.walled | (ended & trial.walled & ~jumping)),
             status=jnp.where(running & checking & ~trial.taken, failed, state.status),
             nfev=state.nfev + trial.made,
             nhev=state.nhev + trial.products,

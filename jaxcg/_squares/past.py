@@ -1,6 +1,6 @@
-"""What the path so far says of how large the unknowns are meant to be."""
+"""The best point so far, and what the path to it says of how large the unknowns are meant to be."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +12,18 @@ from jaxcg._squares.trials import LEAST_EFFECT, Site
 # Unknowns have run off if they grew so many times over in steps whose gain was near rounding.
 _RUN_OFF = 8
 _SURE_GAIN = 0.01  # of f, beyond its rounding
+
+
+class Best(NamedTuple):
+    x: Array
+    fun: Array
+    length: Array  # of the residuals
+    slope: Array  # the gradient of that
+    seen: Any  # the residuals and the aux
+
+    @property
+    def gradient(self) -> Array:
+        return self.length * self.slope
 
 
 class Past(NamedTuple):

@@ -63,6 +63,10 @@ class Problem:
         m, n = self.shape
         return not self.holds_matrix and m * n <= _LAST_RESORT_SHARE * _MOST_ENTRIES
 
+    @property
+    def start(self) -> Array:
+        return self.inside(vectors.ravel(self.like))
+
     def vector(self, x: Array) -> Vector:
         return vectors.unravel(x, self.like)
 

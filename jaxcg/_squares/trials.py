@@ -20,6 +20,7 @@ _SHORTER, _SHORTER_AT_A_WALL, _LEAST_DAMPING_FACTOR = 3.0, 10.0, 0.03
 _SMALL_GAIN = 1e-4  # of f
 # Of what an unknown could do by moving as far as it is large: the least that it is taken to do.
 LEAST_EFFECT = 0.1
+_IDLE_POWER = 2 / 3  # of eps: an unknown with a smaller effect on the residuals has none
 _MOST_TRIALS = 200
 
 
@@ -62,6 +63,10 @@ class Site(NamedTuple):
         """In f, as a share of it. So are all gains."""
         return plain_norm(self.residuals / self.unit * (self.blur / self.unit))
 
+    def feels(self, slopes: Array, eps: float) -> Array:
+        """Whether each unknown would have an effect, if the residuals' length had these slopes."""
+        return jnp.abs(slopes) * self.extent > eps**_IDLE_POWER * self.length
+
     def bending(self, step: Array, foreseen: Array) -> Array:
         """Roots of the curvatures that Gauss–Newton leaves out, as far as the last step shows them.
 
@@ -93,28 +98,27 @@ class Trial(NamedTuple):
     walled: Array  # whether this trial or the last was not finite
 
 
-# From the number of a trial, a point to jump to; with the residuals and the gain, whether to.
-Jumps = tuple[Callable[[Array], Array], Callable[[Array, Array, Array], Array], Array]
+class Jumps(NamedTuple):
+    point: Callable[[Array], Array]  # from the number of a trial
+    wanted: Callable[[Array, Array, Array], Array]  # from that, its residuals and its gain
+    most: Array
 
 
 def advance(
     problem: Problem, site: Site, columns: Array, damping: Array, jumps: Jumps, idle: Array
 ) -> Trial:
     """Try steps, or else so many jumps, until one is taken."""
-    x, unit, rounding, (jump_to, wanted, most_jumps) = site.x, site.unit, site.rounding, jumps
+    x, unit, rounding = site.x, site.unit, site.rounding
     free = ~problem.blocked(x, -site.gradient) & (site.columns > 0)
     weights = jnp.where(free, 1 / jnp.maximum(columns, LEAST_EFFECT * unit / site.extent), 0)
-    solver, r, jumping = (
-        site.jacobian.solver(weights, site.columns, problem.eps),
-        site.residuals / unit,
-        most_jumps > 0,
-    )
+    solver = site.jacobian.solver(weights, site.columns, problem.eps)
+    r, jumping = site.residuals / unit, jumps.most > 0
     slack = step_rtol(problem.eps) * jnp.abs(x)
 
     def attempt(last: Trial) -> Trial:
         u, undamped, products, unsolved = solver(r + last.bend, last.damping, jumping)
         asked, bent = unit * u * weights, jnp.any(last.straight != 0)
-        point = problem.inside(jnp.where(jumping, jump_to(last.made), x + asked))
+        point = problem.inside(jnp.where(jumping, jumps.point(last.made), x + asked))
         found = problem.residuals(point)
         change = (found - site.residuals) / unit
         linear = site.jacobian.times(point - x) / unit
@@ -140,9 +144,9 @@ def advance(
         shorter = jnp.where(bent, last.shorter, factor * slope / size / size)
         relaxed = jnp.maximum(_LEAST_DAMPING_FACTOR, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
         damping = jnp.where(taken, relaxed * last.damping, jnp.where(bends, last.damping, shorter))
-        taken = jnp.where(jumping, finite & wanted(last.made, found, gain), taken)
+        taken = jnp.where(jumping, finite & jumps.wanted(last.made, found, gain), taken)
         count = last.made + 1
-        done = taken | jnp.where(jumping, count >= most_jumps, quiet | (count >= _MOST_TRIALS))
+        done = taken | jnp.where(jumping, count >= jumps.most, quiet | (count >= _MOST_TRIALS))
         bend, straight = select(
             bends, (change - linear, jnp.where(bent, last.straight, u)), (0 * r, 0 * x)
         )
