@@ -20,7 +20,7 @@ from jaxcg._objective.program import Operands, Program
 from jaxcg._objective.stages import Traced, operands_of, trace_all
 
 _BY_SCIPY = "call scipy.optimize.minimize(fun, x0, method=jaxcg.as_scipy())"
-_ON_THE_HOST = "wrap it in jax.pure_callback, with a `jac` wrapped likewise"
+_ON_THE_HOST = "wrap it in jax.pure_callback, with a derivative wrapped likewise"
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -46,7 +46,10 @@ _of_jitted: weakref.WeakKeyDictionary[Any, tuple[Any, Traced]] = weakref.WeakKey
 def trace(
     functions: Functions, x: ArrayTree, args: tuple[Any, ...], names: Sequence[str] = ()
 ) -> tuple[Program, Operands]:
-    """The program for parameters like `x`, and its operands. `names` are those of `args`."""
+    """The program for parameters like `x`, and its operands.
+
+    If `functions.fun` is a wrapper of ours, `names` are those of `args`, the user's function first.
+    """
     axes = control.varying_axes(x)
     program, operands = _trace(functions, control.varying(axes, x), args, names)
     if axes - program.axes:
@@ -97,10 +100,10 @@ def _trace(
             raise tables.mask_refused(name(masked.index(True))) from error
         if not isinstance(error, _NEEDS_VALUES):
             raise error
-        what, remedy = ("residuals", _ON_THE_HOST) if "residuals" in names else ("fun", _BY_SCIPY)
+        what, remedy = (names[0], _ON_THE_HOST) if names else ("fun", _BY_SCIPY)
         raise TypeError(
-            f"JAX cannot trace `{what}` (or `jac`): it needs the value of a traced array. Write it "
-            f"with jax.numpy, and jnp.where in place of `if`; or keep it as it is and {remedy}."
+            f"JAX cannot trace `{what}` (or its derivative): it needs the value of a traced array. "
+            f"Write it with jax.numpy, and jnp.where in place of `if`; or keep it and {remedy}."
         ) from error
     operands = tuple(map(narrowing.owned, operands_of(traced.sources, given)))
     for index, loss in losses.items():

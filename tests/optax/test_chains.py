@@ -108,3 +108,11 @@ def test_tree_map_params_finds_the_copies_of_the_parameters(tx, fields, leaves):
 
     expected = tx.init(params)._replace(**dict.fromkeys(fields, params))
     chex.assert_trees_all_equal(mapped(params), expected)
+
+
+def test_a_loss_that_cannot_be_traced_is_named():
+    opt = jaxcg.as_optax()
+    with pytest.raises(TypeError, match=r"cannot trace `value_fn`.*pure_callback"):
+        opt.update(
+            START, opt.init(START), START, value=1.0, grad=START, value_fn=lambda x: float(x[0])
+        )
