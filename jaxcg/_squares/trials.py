@@ -95,7 +95,8 @@ class Trial(NamedTuple):
     undamped: Array  # whether the first trial had no damping that matters
     hope: Array  # the gain that it could have had
     unsolved: Array  # whether any step was left unfinished
-    walled: Array  # whether this trial or the last was not finite
+    at_wall: Array  # whether this trial was near, and not finite
+    walled: Array  # whether it or the last was
 
 
 class Jumps(NamedTuple):
@@ -138,6 +139,8 @@ def advance(
         taken |= quiet & (gain >= jnp.where(undamped, -ALLOWED * rounding, 0))
 
         finite = jnp.isfinite(gain)
+        # Where J all but vanishes, a step that promises next to nothing is long enough to overflow.
+        at_wall = ~finite & ~jnp.any(jnp.abs(asked) > site.extent)
         closing = near & (promise - gain < _CLOSING * last.shortfall)
         bends = finite & (promise > 0) & (~bent | closing)
         factor = jnp.where(finite, _SHORTER, _SHORTER_AT_A_WALL).astype(size.dtype)
@@ -169,10 +172,11 @@ def advance(
             small,
             *select(last.made == 0, (undamped, possible), (last.undamped, last.hope)),
             last.unsolved | unsolved,
-            ~jnp.isfinite(gain + last.shortfall),
+            at_wall,
+            at_wall | last.at_wall,
         )
 
     count, no, zero = jnp.int32(0), jnp.array(False), jnp.zeros_like(damping)
-    unmoved, flags = (x, 0 * r, count, count, idle, no), (no, no, no, zero, no, no)
+    unmoved, flags = (x, 0 * r, count, count, idle, no), (no, no, no, zero, no, no, no)
     first = Trial(*unmoved, damping, damping, 0 * r, 0 * x, zero, zero, *flags)
     return control.while_loop(lambda t: ~t.done, attempt, first)

@@ -53,6 +53,12 @@ def test_tiny_roots_are_told_from_zero_and_from_none(dtype):
         assert_allclose(result.x, max(level, 0) ** 0.5, rtol=1e-6, atol=slack)
 
 
+def test_a_minimum_where_the_jacobian_all_but_vanishes_is_no_wall():
+    levels = -np.logspace(-12, 2, 400, dtype=np.float32)
+    result = jax.vmap(lambda level: least_squares(square_less, np.float32(1), level))(levels)
+    assert np.all(result.success)
+
+
 def test_what_a_bound_or_a_coarse_grid_leaves_is_no_root():
     def circles(p, north):
         return [jnp.hypot(p[0] - 5e5, p[1] - 4e6 - far) - 100 for far in (0, north)]
