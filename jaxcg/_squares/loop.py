@@ -27,6 +27,7 @@ _RUNNING, _CONVERGED = int(Status.RUNNING), int(Status.CONVERGED)
 _FIRST_DAMPING = 0.01
 # A column's norm is remembered, so that an unknown whose effect fades is not thrown far.
 _COLUMN_MEMORY = 0.9
+_DWARFING = 3
 # Steps whose gain is lost in rounding go on while each is at most this share of the last.
 _SHRINKING = 0.8
 _CRAWL = 0.25  # of f: at a root, smaller gains only play on the luck of rounding
@@ -52,6 +53,15 @@ class _Descent(NamedTuple):
     def fresh(cls, x: Array, damping: float) -> "_Descent":
         zero, no, zeros = jnp.zeros((), x.dtype), jnp.array(False), jnp.zeros_like(x)
         return cls(zero + damping, zero, no, zero + jnp.inf, zeros, zeros, zeros, zero + 1, no, no)
+
+    def scales(self, site: Site) -> Array:
+        """The next `columns`: D, in the damping λ‖Ds‖²."""
+        bending = site.bending(self.step, self.foreseen)
+        # Curvature that dwarfs its column, as x² has near zero, must be in λD² with λ as it is.
+        # To raise λ for the sake of one unknown would hold back all the others.
+        dwarfs = (bending > _DWARFING * site.columns) & (self.damping > 0)
+        bending /= jnp.sqrt(jnp.where(dwarfs, jnp.minimum(self.damping, 1), 1))
+        return jnp.maximum(jnp.maximum(site.columns, _COLUMN_MEMORY * self.columns), bending)
 
 
 class _State(NamedTuple):
@@ -167,9 +177,7 @@ class Loop:
     def _moved(self, state: _State, site: Site, floored: Array, kind: Array) -> _State:
         """By a step, or by a jump of this kind."""
         last, running, jumping = state.descent, state.status == _RUNNING, kind != NONE
-        finite = site.is_usable
-        columns = jnp.maximum(site.columns, _COLUMN_MEMORY * last.columns)
-        columns = jnp.maximum(columns, site.bending(last.step, last.foreseen))
+        finite, columns = site.is_usable, last.scales(site)
         moves = jumps.jumps(self.problem, site, state.best, kind, state.check.idle, state.nit)
         trial = trials.advance(
             self.problem, site, columns, last.damping, moves, ~(running & finite)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import nnls
 
 import jaxcg
 from jaxcg import Box, Status, least_squares
@@ -108,6 +109,20 @@ def test_the_edge_of_a_domain_is_no_minimum(dtype):
     result = least_squares(lambda x: jnp.where(x < 0.5, jnp.nan, x + 1), dtype(1))
     assert result.status == Status.PRECISION_LIMIT
     assert_allclose(result.x, 0.5, rtol=1e-4)
+
+
+@BOTH
+def test_squares_that_end_at_zero_hold_back_no_other_unknown(dtype):
+    rng, design = np.random.default_rng(0), np.exp(-np.outer(TIMES / 4, [0, 1, 3, 9, 27, 81]))
+    amounts = rng.uniform(size=(50, 6)) * (rng.uniform(size=(50, 6)) < 0.6)
+    seen = amounts @ design.T + 0.02 * rng.normal(size=(50, 40))
+
+    def fit(seen):
+        return least_squares(lambda p: dtype(design) @ p**2 - seen, np.ones(6, dtype))
+
+    result = jax.vmap(fit)(dtype(seen))
+    assert result.success.mean() > 0.95 and result.njev.mean() < 40
+    assert_allclose(result.fun, [nnls(design, row)[1] ** 2 / 2 for row in seen], rtol=1e-3)
 
 
 def test_a_narrow_curved_valley_takes_few_jacobians():
