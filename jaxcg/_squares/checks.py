@@ -15,14 +15,13 @@ from jaxcg._objective.work import known_length
 from jaxcg._squares.jacobians import plain_norm
 from jaxcg._squares.jumps import LOOK, NONE, NUDGE
 from jaxcg._squares.past import Best, Past
-from jaxcg._squares.trials import Site
+from jaxcg._squares.trials import REMOVABLE, Site
 
 _RETURNED = 1e-3  # of the nudge
 _LEVEL = 1e-4  # of f: a second descent that ends no higher than this has found the same minimum
 _FEWEST = 100  # residuals, in judging noise
 _MOST_PASSES = 100
 _GAIN_ROUNDINGS, _NOISE_ROUNDINGS, _ROOT_ULPS, _HIDDEN_ULPS = 16, 256, 8, 100
-_REMOVABLE = 0.5  # of f, at a root; what a fit or a bound leaves is not
 
 
 class Check(NamedTuple):
@@ -77,7 +76,7 @@ def rootness(site: Site, first_length: Array, hope: Array, eps: float) -> tuple[
     terms = jnp.minimum(site.jacobian.reach(site.sizes), jnp.minimum(first_length, 1))
     small = jnp.all(jnp.abs(site.residuals) <= _ROOT_ULPS * site.blur + _HIDDEN_ULPS * eps * terms)
     floored = small & ((_ROOT_ULPS * plain_norm(site.blur / site.unit) >= 1) | (site.length == 0))
-    return floored | (small & (hope > _REMOVABLE)), floored
+    return floored | (small & (hope > REMOVABLE)), floored
 
 
 def verdict(

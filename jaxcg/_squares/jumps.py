@@ -5,9 +5,10 @@ import numpy as np
 from jax import Array
 
 from jaxcg._confirm.candidate import patternless
+from jaxcg._squares.jacobians import plain_norm
 from jaxcg._squares.past import Best
 from jaxcg._squares.problem import Problem
-from jaxcg._squares.trials import LEAST_EFFECT, Jumps, Site
+from jaxcg._squares.trials import LEAST_EFFECT, REMOVABLE, Jumps, Site
 
 # A little way off a candidate; far away, in unknowns that have no effect; onto a root at zero.
 NONE, NUDGE, LOOK, SNAP = range(4)
@@ -20,15 +21,20 @@ _CHANGE_ULPS = 16
 _SNAPS = 1e-6, 1e-3, 0.1  # of its size: an unknown below this is tried at zero
 
 
-def nudged(problem: Problem, site: Site, nit: Array, count: Array) -> Array:
-    most = _OF_RESIDUALS * site.length / site.columns
+def nudged(problem: Problem, site: Site, hope: Array, nit: Array, count: Array) -> Array:
+    # A descent that could not get what it hoped for may have stalled in a valley, and only a move
+    # along that, whatever it does to the residuals, can show it.
+    stalled = (hope > REMOVABLE) & (plain_norm(site.blur / site.unit) < 1)
+    most = jnp.where(stalled, jnp.inf, _OF_RESIDUALS * site.length / site.columns)
     nudge = jnp.fmin(_OF_X * site.extent, most) * patternless((site.x,), nit)[0]
     nudge = jnp.where(problem.blocked(site.x, nudge), -nudge, nudge)
     # Beside a wall of NaN, each try goes the other way and is shorter.
     return site.x + jnp.array([(-0.5) ** k for k in range(_NUDGES)], nudge.dtype)[count] * nudge
 
 
-def jumps(problem: Problem, site: Site, best: Best, kind: Array, idle: Array, nit: Array) -> Jumps:
+def jumps(
+    problem: Problem, site: Site, best: Best, kind: Array, idle: Array, hope: Array, nit: Array
+) -> Jumps:
     """Those of this kind, for a check of the `best` point."""
     x, start, slope = site.x, problem.start, best.slope
     lost = site.feels(slope, problem.eps)
@@ -45,7 +51,7 @@ def jumps(problem: Problem, site: Site, best: Best, kind: Array, idle: Array, ni
         look = jnp.where(lost & idle, best.x, jnp.where(count < solos, solo, look))
         snap = jnp.where(jnp.abs(x) < jnp.array(_SNAPS, x.dtype)[count] * site.sizes, 0, x)
         others = jnp.where(kind == LOOK, jnp.where(idle, look, x), snap)
-        return jnp.where(kind == NUDGE, nudged(problem, site, nit, count), others)
+        return jnp.where(kind == NUDGE, nudged(problem, site, hope, nit, count), others)
 
     def wanted(count: Array, residuals: Array, gain: Array) -> Array:
         changed = jnp.abs(residuals - site.residuals) > _CHANGE_ULPS * site.blur

@@ -178,7 +178,9 @@ class Loop:
         """By a step, or by a jump of this kind."""
         last, running, jumping = state.descent, state.status == _RUNNING, kind != NONE
         finite, columns = site.is_usable, last.scales(site)
-        moves = jumps.jumps(self.problem, site, state.best, kind, state.check.idle, state.nit)
+        moves = jumps.jumps(
+            self.problem, site, state.best, kind, state.check.idle, last.hope, state.nit
+        )
         trial = trials.advance(
             self.problem, site, columns, last.damping, moves, ~(running & finite)
         )

@@ -112,6 +112,21 @@ def test_the_edge_of_a_domain_is_no_minimum(dtype):
 
 
 @BOTH
+def test_a_stall_beside_a_singular_equation_is_no_success(dtype):
+    turn = dtype(np.linalg.qr(np.random.default_rng(1).normal(size=(4, 4)))[0])
+    level = 1e-4 if dtype == np.float32 else 1e-10
+
+    def residuals(p):
+        x, y, *others = turn @ p
+        return [y - jnp.sin(x), level * (1 + (x - 2) ** 2) + (others[0] - 1) ** 2 + others[1] ** 2]
+
+    starts = dtype(np.random.default_rng(0).normal(size=(40, 4)))
+    result = jax.vmap(lambda start: least_squares(residuals, start))(starts)
+    assert np.median(result.fun) < 1e3 * level**2
+    assert np.all(result.fun[result.success] < 1.01 * level**2 / 2)
+
+
+@BOTH
 def test_squares_that_end_at_zero_hold_back_no_other_unknown(dtype):
     rng, design = np.random.default_rng(0), np.exp(-np.outer(TIMES / 4, [0, 1, 3, 9, 27, 81]))
     amounts = rng.uniform(size=(50, 6)) * (rng.uniform(size=(50, 6)) < 0.6)
