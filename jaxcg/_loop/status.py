@@ -80,6 +80,11 @@ _OF_SQUARES = {
         "Reached `maxiter` before converging. Raise `maxiter`, choose an `x0` nearer the answer "
         "or, if the residuals stay large, give their sum of squares to `minimize`."
     ),
+    Status.PRECISION_LIMIT: (
+        "No step goes lower, but x could not be shown to be a minimum. Look for a wrong `jac`, a "
+        "kink, noise, equations of very different sizes, or NaN nearby in the residuals or their "
+        "derivatives, as a fractional power has at 0."
+    ),
     Status.RUNNING_OFF: (
         "The sum of squares only levels off here: an unknown has lost its effect, or several are "
         "running off to infinity together. Try another `x0`, add `bounds`, or simplify the model."

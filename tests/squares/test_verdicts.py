@@ -111,6 +111,15 @@ def test_the_edge_of_a_domain_is_no_minimum(dtype):
     assert_allclose(result.x, 0.5, rtol=1e-4)
 
 
+def test_a_derivative_that_turns_nan_is_explained():
+    def survival(p, times):
+        return jnp.exp(-((times / p[0]) ** p[1])) - np.exp(-((TIMES / 2) ** 0.6))
+
+    result = least_squares(survival, np.array([1, 1.5]), TIMES)
+    assert not result.success and "fractional power" in result.message
+    assert_allclose(least_squares(survival, np.array([1, 1.5]), TIMES + 1e-30).x, [2, 0.6])
+
+
 @BOTH
 def test_a_stall_beside_a_singular_equation_is_no_success(dtype):
     turn = dtype(np.linalg.qr(np.random.default_rng(1).normal(size=(4, 4)))[0])
