@@ -82,6 +82,17 @@ def test_an_amplitude_far_from_its_start_is_found_with_its_error():
         assert_allclose(errors, units * expected, rtol=0.01)
 
 
+def test_a_robust_loss_takes_any_unit():
+    spoilt = SEEN + (np.arange(40) % 10 == 5)
+    best = by_scipy(lambda p: decay(p, spoilt), START, loss="huber", f_scale=0.03).x
+    for unit in 1e-21, 1.0, 1e17:
+        units = np.array([unit, 1, unit])
+        start, seen = np.float32(units * START), np.float32(unit * spoilt)
+        result = least_squares(decay, start, seen, loss="huber", f_scale=0.03 * unit)
+        assert result.success
+        assert_allclose(result.x, units * best, rtol=1e-3)
+
+
 def test_growth_over_calendar_years_does_not_end_at_its_start():
     years = np.arange(1950, 2021, dtype=np.float32)
     people = 2.5e9 * np.exp(0.017 * (years - 1950))
@@ -93,7 +104,7 @@ def test_growth_over_calendar_years_does_not_end_at_its_start():
     assert result.success
     assert_allclose(result.x[1], 0.017, rtol=1e-4)
     result = least_squares(growth, np.float32([1, 0]), np.array(True))
-    assert not result.success or result.x[1] > 0.01
+    assert result.status == Status.PRECISION_LIMIT  # the first step would overflow
 
 
 def test_an_unknown_that_underflows_is_no_success():
@@ -187,12 +198,13 @@ def test_noise_in_the_model_passes_only_where_the_data_are_noisier():
     def noisy(p, noise):
         return decay(p) + jax.lax.stop_gradient(noise * jnp.sin(1e9 * p @ START + 1e3 * NOISE))
 
-    best = by_scipy(decay, START).cost
-    starts = START + np.random.default_rng(0).uniform(size=(8, 3))
-    assert all(least_squares(noisy, start, 4e-5).success for start in starts)
-    for start in starts:
-        result = least_squares(noisy, start, 0.05)
-        assert not result.success or np.sum(decay(result.x) ** 2) / 2 < 1.5 * best
+    starts = START + np.random.default_rng(0).uniform(size=(200, 3))
+    solve = jax.jit(jax.vmap(lambda start, noise: least_squares(noisy, start, noise), (0, None)))
+    assert np.all(solve(starts, 4e-5).success)
+    # A few end where the noise happens to leave no slope, and those are as near as it allows.
+    result, best = solve(starts, 0.05), by_scipy(decay, START).cost
+    assert result.success.mean() < 0.1
+    assert all(np.sum(decay(x) ** 2) / 2 < best + 4 * 0.05**2 for x in result.x[result.success])
 
 
 @pytest.mark.parametrize("room", [True, False])
@@ -238,6 +250,19 @@ def test_redundant_and_unused_unknowns_are_fine(dtype):
 def test_a_plateau_is_no_success(dtype):
     seen = np.where(TIMES == 0, 3, -0.1 * np.exp(-5 * TIMES))
     assert least_squares(decay, dtype(START), seen).status == Status.RUNNING_OFF
+
+
+def test_a_ringing_that_no_longer_decays_is_no_success():
+    times = np.linspace(0, 1e-3, 200, dtype=np.float32)
+
+    def ringing(p):
+        return p[0] * jnp.sin(p[1] * times + p[2]) * jnp.exp(-times / p[3]) + p[4]
+
+    noise = 1e-4 * np.float32(np.random.default_rng(0).normal(size=200))
+    seen = ringing(np.float32([2e-3, 3e4, 0.5, 5e-4, 3.3])) + noise
+    result = least_squares(lambda p: ringing(p) - seen, np.float32([1, 3e4, 0, 1, 0]))
+    found = abs(result.x[3] / 5e-4 - 1) < 0.1
+    assert result.status == (Status.CONVERGED if found else Status.RUNNING_OFF)
 
 
 @BOTH
