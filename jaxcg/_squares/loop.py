@@ -54,14 +54,15 @@ class _Descent(NamedTuple):
         zero, no, zeros = jnp.zeros((), x.dtype), jnp.array(False), jnp.zeros_like(x)
         return cls(zero + damping, zero, no, zero + jnp.inf, zeros, zeros, zeros, zero + 1, no, no)
 
-    def scales(self, site: Site) -> Array:
-        """The next `columns`: D, in the damping λ‖Ds‖²."""
+    def scales(self, site: Site, eps: float) -> tuple[Array, Array]:
+        """The next `columns`; and D for this step, in the damping λ‖Ds‖²."""
         bending = site.bending(self.step, self.foreseen)
+        columns = jnp.maximum(jnp.maximum(site.columns, _COLUMN_MEMORY * self.columns), bending)
         # Curvature that dwarfs its column, as x² has near zero, must be in λD² with λ as it is.
         # To raise λ for the sake of one unknown would hold back all the others.
         dwarfs = (bending > _DWARFING * site.columns) & (self.damping > 0)
-        bending /= jnp.sqrt(jnp.where(dwarfs, jnp.minimum(self.damping, 1), 1))
-        return jnp.maximum(jnp.maximum(site.columns, _COLUMN_MEMORY * self.columns), bending)
+        raised = jnp.where(dwarfs, bending / jnp.sqrt(jnp.clip(self.damping, eps, 1)), 0)
+        return columns, jnp.maximum(columns, raised)
 
 
 class _State(NamedTuple):
@@ -177,13 +178,11 @@ class Loop:
     def _moved(self, state: _State, site: Site, floored: Array, kind: Array) -> _State:
         """By a step, or by a jump of this kind."""
         last, running, jumping = state.descent, state.status == _RUNNING, kind != NONE
-        finite, columns = site.is_usable, last.scales(site)
+        finite, (columns, scales) = site.is_usable, last.scales(site, self.problem.eps)
         moves = jumps.jumps(
             self.problem, site, state.best, kind, state.check.idle, last.hope, state.nit
         )
-        trial = trials.advance(
-            self.problem, site, columns, last.damping, moves, ~(running & finite)
-        )
+        trial = trials.advance(self.problem, site, scales, last.damping, moves, ~(running & finite))
         swept, effect = trial.undamped | last.swept, jnp.sqrt(jnp.abs(trial.promise)) * site.length
         polishing = trial.taken & (trial.made == 1) & ~trial.small
         polishing &= effect < _SHRINKING * last.effect

@@ -122,6 +122,12 @@ def test_the_edge_of_a_domain_is_no_minimum(dtype):
     assert_allclose(result.x, 0.5, rtol=1e-4)
 
 
+def test_a_slope_that_grows_without_end_is_followed_down():
+    starts = np.float32(10 ** np.random.default_rng(0).uniform(-4, 1, (100, 2)))
+    solve = jax.vmap(lambda x: least_squares(lambda p: [p[0] ** 0.5 + 1, p[1] - p[0] - 2], x))
+    assert_allclose(solve(starts).fun, 0.5, rtol=1e-4)
+
+
 def test_a_derivative_that_turns_nan_is_explained():
     def survival(p, times):
         return jnp.exp(-((times / p[0]) ** p[1])) - np.exp(-((TIMES / 2) ** 0.6))
