@@ -15,10 +15,9 @@ from jaxcg._objective.work import known_length
 from jaxcg._squares.jacobians import plain_norm
 from jaxcg._squares.jumps import LOOK, NONE, NUDGE
 from jaxcg._squares.past import Best, Past
-from jaxcg._squares.trials import REMOVABLE, Site
+from jaxcg._squares.trials import LEVEL, REMOVABLE, Site
 
 _RETURNED = 1e-3  # of the nudge
-_LEVEL = 1e-4  # of f: a second descent that ends no higher than this has found the same minimum
 _FEWEST = 100  # residuals, in judging noise
 _MOST_PASSES = 100
 _GAIN_ROUNDINGS, _NOISE_ROUNDINGS, _ROOT_ULPS, _HIDDEN_ULPS = 16, 256, 8, 100
@@ -49,7 +48,7 @@ def has_gained(site: Site, length: Array) -> Array:
 
 
 def is_level(site: Site, length: Array) -> Array:
-    return rise(site, length) <= _LEVEL + _GAIN_ROUNDINGS * site.rounding
+    return rise(site, length) <= LEVEL + _GAIN_ROUNDINGS * site.rounding
 
 
 def followed(check: Check, site: Site, best: Best, eps: float) -> tuple[Check, Array]:

@@ -8,7 +8,7 @@ from jaxcg._confirm.candidate import patternless
 from jaxcg._squares.jacobians import plain_norm
 from jaxcg._squares.past import Best
 from jaxcg._squares.problem import Problem
-from jaxcg._squares.trials import LEAST_EFFECT, REMOVABLE, Jumps, Site
+from jaxcg._squares.trials import LEAST_EFFECT, LEVEL, REMOVABLE, Jumps, Site
 
 # A little way off a candidate; far away, in unknowns that have no effect; onto a root at zero.
 NONE, NUDGE, LOOK, SNAP = range(4)
@@ -42,11 +42,15 @@ def jumps(
     # First each one alone follows its slope, in case it is only far too small.
     sloping = idle & ~lost & (slope != 0)
     turns = jnp.cumsum(sloping, dtype=jnp.int32)
-    solos = turns[-1]
+    solos = 2 * turns[-1]
+
+    def share(count: Array) -> Array:
+        """Of the residuals' length. The second is for a slope that soon bends or ends."""
+        return jnp.where(count % 2 == 0, LEAST_EFFECT, jnp.full((), LEVEL, x.dtype))
 
     def point(count: Array) -> Array:
-        alone = sloping & (turns == count + 1)
-        solo = jnp.where(alone, x - LEAST_EFFECT * site.length / slope, x)
+        alone = sloping & (turns == count // 2 + 1)
+        solo = jnp.where(alone, x - share(count) * site.length / slope, x)
         look = sum(map(jnp.multiply, jnp.asarray(_LOOKS, x.dtype)[count - solos], parts))
         look = jnp.where(lost & idle, best.x, jnp.where(count < solos, solo, look))
         snap = jnp.where(jnp.abs(x) < jnp.array(_SNAPS, x.dtype)[count] * site.sizes, 0, x)
@@ -56,7 +60,7 @@ def jumps(
     def wanted(count: Array, residuals: Array, gain: Array) -> Array:
         changed = jnp.abs(residuals - site.residuals) > _CHANGE_ULPS * site.blur
         seen = jnp.any(jnp.where(kind == LOOK, changed, residuals != 0))
-        found = jnp.where(count < solos, gain > LEAST_EFFECT, seen)
+        found = jnp.where(count < solos, gain > share(count), seen)
         return (kind == NUDGE) | jnp.where(kind == LOOK, found, ~seen)
 
     most = jnp.array([0, _NUDGES, len(_LOOKS), len(_SNAPS)], jnp.int32)[kind]

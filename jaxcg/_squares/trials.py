@@ -20,6 +20,7 @@ _SHORTER, _SHORTER_AT_A_WALL, _LEAST_DAMPING_FACTOR = 3.0, 10.0, 0.03
 _SMALL_GAIN = 1e-4  # of f
 # Of what an unknown could do by moving as far as it is large: the least that it is taken to do.
 LEAST_EFFECT = 0.1
+LEVEL = 1e-4  # of f: two minima that differ by no more are the same
 REMOVABLE = 0.5  # of f: with more hope than this, the Jacobian points to a root
 _IDLE_POWER = 2 / 3  # of eps: an unknown with a smaller effect on the residuals has none
 _MOST_TRIALS = 200

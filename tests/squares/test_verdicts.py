@@ -128,6 +128,14 @@ def test_a_slope_that_grows_without_end_is_followed_down():
     assert_allclose(solve(starts).fun, 0.5, rtol=1e-4)
 
 
+def test_a_tiny_start_is_left_though_its_slope_soon_ends():
+    def residuals(p):
+        return [jnp.sqrt(1e-3 - p[0]) + 1, p[0] - 2, p[1] - 3]
+
+    result = least_squares(residuals, np.float32([1e-22, 1]))
+    assert_allclose(result.x[0], 1e-3, rtol=0.01)
+
+
 def test_a_derivative_that_turns_nan_is_explained():
     def survival(p, times):
         return jnp.exp(-((times / p[0]) ** p[1])) - np.exp(-((TIMES / 2) ** 0.6))
