@@ -78,6 +78,12 @@ def max_norm(vector: Vector) -> Array:
     return functools.reduce(jnp.maximum, maxima)
 
 
+def at_largest(vector: Vector, share: float = 1) -> Vector:
+    """A mask of the real unknowns whose entry is at least this share of the largest in size."""
+    least = share * max_norm(to_real(vector))
+    return entrywise(lambda v: (jnp.abs(v) >= least.astype(v.dtype)).astype(v.dtype), vector)
+
+
 def scale(factor: ArrayLike, vector: Vector) -> Vector:
     return tuple(jnp.asarray(factor).astype(block.dtype) * block for block in vector)
 

@@ -36,6 +36,7 @@ class Candidate(NamedTuple):
     eps: float
     box: VectorBox | None = None
     preconditioner: LinearMap | None = None
+    frozen: Vector | None = None  # a mask of unknowns that are to stay as they are
 
     @property
     def sizes(self) -> Vector:
@@ -43,8 +44,9 @@ class Candidate(NamedTuple):
         return entrywise(lambda x, size: jnp.maximum(jnp.abs(x), size), self.x, self.start_sizes)
 
     def free(self, vector: Vector) -> Vector:
-        """With zeros for the unknowns that bounds hold."""
-        return without(self.box and self.box.holding(self.x, self.gradient), vector)
+        """With zeros for the unknowns that are frozen, or that bounds hold."""
+        held = self.box and self.box.holding(self.x, self.gradient)
+        return without(self.frozen, without(held, vector))
 
     def first_rounding(self) -> Rounding:
         """Before any probe has measured curvature or noise."""

@@ -108,8 +108,10 @@ class Answer(NamedTuple):
     findings: Findings
 
 
-def begin(at: Candidate, last_gain: Array) -> tuple[Inquiry, Vector]:
-    model, move = (Dense if vectors.size(at.x) <= MOST_DENSE else Large).begin(at)
+def begin(at: Candidate, last_gain: Array, recent_steps: Vector) -> tuple[Inquiry, Vector]:
+    """`recent_steps` is a sum of the method's last, each scaled to sᵀy = 1."""
+    is_small = vectors.size(at.x) <= MOST_DENSE
+    model, move = Dense.begin(at) if is_small else Large.begin(at, recent_steps)
     zero = jnp.zeros_like(at.magnitude)
     inquiry = Inquiry(
         model=model,

@@ -1,11 +1,17 @@
-"""The model of a large problem: a descent for Newton's step, and a second for where f is flat.
+"""The model of a large problem: a descent for Newton's step, and up to two for where f is flat.
 
-A descent undoes its first move except where f is flat. What the first one leaves is mixed up with
-Newton's step, and is slight unless it lies along an axis. So at a minimum a second sets out from
-the end of that step, by a move of each unknown in proportion to itself. That favours those which
-have run far, as an intercept and all its contrasts do when the baseline group is separated.
+A descent undoes its first move except where f is flat.
+
+1. The first finds Newton's step. What it leaves of its move is slight, and mixed up with that step.
+2. At a minimum the second sets out from the end of the step, by a move of each unknown in
+   proportion to itself. That favours those which have run far, as an intercept and all its
+   contrasts do when the baseline group is separated. A step that is far longer needs no second.
+3. If a few unknowns stand out, in the method's recent steps or in what is left, the third moves
+   those alone and much further. That parts their tail from a symmetry of the rest, and gives its
+   direction to more digits.
 """
 
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,37 +25,61 @@ from jaxcg._confirm.candidate import Candidate, Findings, Sample, share_moved
 from jaxcg._confirm.descent import Descent
 from jaxcg._confirm.rounding import Rounding
 from jaxcg._confirm.running_off import leading_part
-from jaxcg._confirm.sizing import Sizing
+from jaxcg._confirm.sizing import SIZING_PROBES, Sizing
 
 # The second move has at most so many times a full probe's Σsᵢ²·Hᵢᵢ. With less, the error that a
 # descent leaves hides a tail; with more, its values stray from its slopes.
 _SECOND_MOVE = 100
-# An unknown that is left this share of its move from x lies where f is flat.
-_FLAT_REMAINDER = 0.01
-# The second descent may take so many probes more than the first, since its move is the longer.
+# A move is undone when no more than this share of it is left.
+_UNDONE = 0.01
+# The second descent may take so many probes more than the first, and the third so many in all.
 _MORE_PROBES = 30
+# An unknown stands out if |sᵢ|·√Hᵢᵢ is this share of the largest. They are few up to this share.
+_STANDS_OUT, _FEW = 0.2, 0.1
+# A move is flat if its Σsᵢ²·Hᵢᵢ is so many times sᵀy. Down a tail it is 1e4 or more.
+_FLAT = 1e3
+# Newton's step has followed a flat direction if its Σsᵢ²·Hᵢᵢ is so many times the second move's.
+_LONG_STEP = 10
+# The third move, as a share of its leading unknown. Rounding x then hardly tilts it.
+_THIRD_MOVE = 0.1
 # In a look, unknowns on which f does not depend here move a little less, so as not to lead.
 _UNREAD_SHARE = 0.9999
 
 
+class _Turn(enum.IntEnum):
+    """Which descent is under way."""
+
+    FIRST = 0
+    SECOND = 1
+    THIRD = 2
+
+
 class Large(NamedTuple):
-    """The last four fields are zeros until the second descent begins."""
+    """The descent under way, and what those before it found."""
 
     descent: Descent
-    step: Vector  # Newton's, from the first descent
+    turn: Array
+    step: Vector  # Newton's
     predicted_reduction: Array
-    second_move_share: Array  # the most by which the second's first move changed any unknown
-    most_probes: Array  # of the second
+    is_minimum: Array
+    flat: Vector  # the flattest direction so far, as long as a far look; or zeros
+    move: Vector  # the third descent's first; until then, the method's recent steps
+    move_share: Array  # the most by which the first move of this descent changed any unknown
+    most_probes: Array  # of this descent
 
     @classmethod
-    def begin(cls, at: Candidate) -> tuple["Large", Vector]:
+    def begin(cls, at: Candidate, recent_steps: Vector) -> tuple["Large", Vector]:
         descent, move = Descent.begin(at)
         zero = jnp.zeros_like(at.magnitude)
         model = cls(
             descent=descent,
+            turn=jnp.int32(_Turn.FIRST),
             step=vectors.zeros_like(move),
             predicted_reduction=zero,
-            second_move_share=zero,
+            is_minimum=jnp.array(False),
+            flat=vectors.zeros_like(move),
+            move=recent_steps,
+            move_share=zero,
             most_probes=jnp.int32(0),
         )
         return model, move
@@ -65,69 +95,123 @@ class Large(NamedTuple):
     def diagonal_sy(self, move: Vector) -> Array:
         return self.descent.diagonal_sy(move)
 
-    @property
-    def _is_second(self) -> Array:
-        return self.second_move_share > 0
-
     def tell(self, at: Candidate, sample: Sample) -> tuple["Large", Vector]:
         """Learn from a probe, and give the next."""
-        descent, move = self.descent.tell(at, sample)
-        return control.first_of(
-            (self._replace(descent=descent), move),
-            (self._is_second, lambda told: (told[0]._done_if_undone(at), told[1])),
-            (descent.is_done, lambda told: told[0]._second_if_minimum(at)),
-        )
+        descent, move = self.descent.tell(self._narrowed(at), sample)
+        model = self._replace(descent=descent)
+        is_cut_short = (descent.probes >= self.most_probes) | model._is_undone(at)
+        is_over = descent.is_done | (is_cut_short & (self.turn > int(_Turn.FIRST)))
+        return control.cond(is_over, lambda: model._after_descent(at), lambda: (model, move))
 
-    def _second_if_minimum(self, at: Candidate) -> tuple["Large", Vector]:
-        found, sizing = self.descent.findings(at), self.descent.sizing
-        move = _second_move(at, sizing)
-        share = share_moved(move, at.x, at.start_sizes)
-        second = Large(
-            descent=Descent.from_sizes(at, sizing),
+    def _narrowed(self, at: Candidate) -> Candidate:
+        """The third descent leaves alone the unknowns that its move does."""
+        is_third = self.turn == int(_Turn.THIRD)
+        frozen = entrywise(lambda s: (is_third & (s == 0)).astype(s.dtype), self.move)
+        return at._replace(frozen=frozen)
+
+    @property
+    def _remainder(self) -> Vector:
+        """What this descent has left of its move. For the first, that is Newton's step too."""
+        return vectors.subtract(self.descent.displacement, self.step)
+
+    def _is_undone(self, at: Candidate) -> Array:
+        return share_moved(self._remainder, at.x, at.start_sizes) <= _UNDONE * self.move_share
+
+    def _after_descent(self, at: Candidate) -> tuple["Large", Vector]:
+        """Keep what it has found, and begin another if that is worth its probes."""
+        model, sizing = self._with_findings(at), self.descent.sizing
+        second_move = _second_move(at, sizing)
+        is_second = (self.turn == int(_Turn.FIRST)) & model.is_minimum
+        is_second &= self.diagonal_sy(model.step) < _LONG_STEP * self.diagonal_sy(second_move)
+        third_move = model._third_move(at)
+        is_third = (self.turn < int(_Turn.THIRD)) & any_of(third_move)
+
+        move = select(is_second, second_move, third_move)
+        following = model._replace(
+            turn=control.first_true((is_second, _Turn.SECOND), otherwise=_Turn.THIRD),
+            flat=select(is_second, vectors.zeros_like(move), model.flat),
+            move=select(is_second, self.move, third_move),
+            move_share=share_moved(move, at.x, at.start_sizes),
+            most_probes=jnp.where(is_second, self.descent.probes, SIZING_PROBES) + _MORE_PROBES,
+        )
+        following = following._replace(descent=Descent.from_sizes(following._narrowed(at), sizing))
+        last = model._replace(descent=self.descent._replace(is_done=jnp.array(True)))
+        # Unknowns that the sizing found off the parabola are direction enough.
+        goes_on = (is_second | is_third) & ~any_of(sizing.off_parabola(at))
+        return select(goes_on, following, last), vectors.add(model.step, 1, move)
+
+    def _with_findings(self, at: Candidate) -> "Large":
+        found, remainder = self.findings(at), self._remainder
+        is_third = self.turn == int(_Turn.THIRD)
+        is_flat = jnp.where(is_third, self._has_stayed_flat(), ~self._is_undone(at))
+        parts = _leading_by_weight(at, self.descent.sizing, remainder), leading_part(at, remainder)
+        flat = _outwards(at, remainder, leading=select(is_third, *parts))
+        return self._replace(
             step=found.step,
             predicted_reduction=found.predicted_reduction,
-            second_move_share=share,
-            most_probes=self.descent.probes + _MORE_PROBES,
+            is_minimum=found.is_minimum,
+            flat=select(is_flat, flat, self.flat),
         )
-        is_wanted = found.is_minimum & (share > 0) & ~any_of(sizing.off_parabola(at))
-        model = control.cond(is_wanted, lambda: second, lambda: self)
-        return model, vectors.add(found.step, 1, move)
 
-    def _remainder(self, at: Candidate) -> tuple[Vector, Array]:
-        """What the descent has not undone, and the largest share of an unknown in it."""
-        remainder = vectors.subtract(self.descent.displacement, self.step)
-        return remainder, share_moved(remainder, at.x, at.start_sizes)
+    def _has_stayed_flat(self) -> Array:
+        """Half of the third move is left, with a rise in f below a thousandth of its Σsᵢ²·Hᵢᵢ."""
+        left, whole = self.diagonal_sy(self._remainder), self.diagonal_sy(self.move)
+        return (left > whole / 4) & (left > _FLAT * self.descent.change)
 
-    def _done_if_undone(self, at: Candidate) -> "Large":
-        is_undone = self._remainder(at)[1] <= _FLAT_REMAINDER * self.second_move_share
-        is_done = self.is_done | is_undone | (self.descent.probes >= self.most_probes)
-        return self._replace(descent=self.descent._replace(is_done=is_done))
+    def _third_move(self, at: Candidate) -> Vector:
+        """Along the method's recent steps if they were flat, else along `flat`; or zeros."""
+        sizing = self.descent.sizing
+        walked = _standing_out(sizing, self.move)
+        were_flat = self.diagonal_sy(walked) > _FLAT
+        few = select(were_flat, walked, _standing_out(sizing, self.flat))
+        return vectors.scale(_THIRD_MOVE, _outwards(at, few, leading_part(at, few)))
 
     def flattest_direction(self, at: Candidate) -> tuple[Vector, Array]:
-        """The remainder, as long as its leading unknown and away from zero. Is there any?
+        """The direction for the looks, and whether there is any.
 
-        With no second descent it is Newton's step. Unknowns on which f does not depend here go
-        along too, since they may be far out on a tail. Those that the sizing found off the parabola
-        are likelier still, and go alone.
+        Unknowns on which f does not depend here go along too, since they may be far out on a tail.
+        Those that the sizing found off the parabola are likelier still, and go alone.
         """
-        (move, share), sizing = self._remainder(at), self.descent.sizing
-        sign = jnp.where(dot(leading_part(at, move), at.x) < 0, -1, jnp.ones_like(share))
-        length = jnp.where(share > _FLAT_REMAINDER * self.second_move_share, sign / share, 0)
+        sizing = self.descent.sizing
         unread = without(sizing.sizes, without(at.box and at.box.touching(at.x), at.x))
-        direction = vectors.add(vectors.scale(_UNREAD_SHARE, unread), length, move)
+        direction = vectors.add(self.flat, _UNREAD_SHARE, unread)
         off_parabola = sizing.off_parabola(at)
         direction = select(any_of(off_parabola), off_parabola, direction)
         return direction, any_of(direction)
 
     def findings(self, at: Candidate) -> Findings:
-        found, yes = self.descent.findings(at), jnp.array(True)
-        of_first = found._replace(
+        """Those of the first descent."""
+        found = self.descent.findings(at)
+        kept = found._replace(
             step=self.step,
             predicted_reduction=self.predicted_reduction,
-            is_minimum=yes,
-            is_minimum_if_stalled=yes,
+            is_minimum=self.is_minimum,
+            is_minimum_if_stalled=self.is_minimum,
         )
-        return select(self._is_second, of_first, found)
+        return select(self.turn == int(_Turn.FIRST), found, kept)
+
+
+def _standing_out(sizing: Sizing, move: Vector) -> Vector:
+    """The part of a move in the unknowns that stand out, if those are few; else zeros."""
+    mask = vectors.at_largest(sizing.in_sizes(move), _STANDS_OUT)
+    are_few = dot(mask, mask) <= _FEW * vectors.size(move)
+    return select(are_few, vectors.times(mask, move), vectors.zeros_like(move))
+
+
+def _outwards(at: Candidate, move: Vector, leading: Vector) -> Vector:
+    """The multiple of a move by which the unknown in its `leading` part doubles."""
+    share = share_moved(leading, at.x, at.start_sizes)
+    sign = jnp.where(dot(leading, at.x) < 0, -1, jnp.ones_like(share))
+    return vectors.scale(jnp.where(share > 0, sign / share, 0), move)
+
+
+def _leading_by_weight(at: Candidate, sizing: Sizing, move: Vector) -> Vector:
+    """The move of the unknown with the largest |sᵢ·xᵢ|·Hᵢᵢ.
+
+    Its partner in a sum may be near zero, and a look as short as that would see nothing.
+    """
+    weights = vectors.times(sizing.in_sizes(move), sizing.in_sizes(at.sizes))
+    return vectors.times(vectors.at_largest(weights), move)
 
 
 def _second_move(at: Candidate, sizing: Sizing) -> Vector:

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxcg._arrays import vectors
 from jaxcg._arrays.scalar_packing import together
-from jaxcg._arrays.vectors import Vector, entrywise, select
+from jaxcg._arrays.vectors import Vector, select
 from jaxcg._confirm.candidate import Candidate
 from jaxcg._confirm.rounding import Rounding
 
@@ -49,6 +49,9 @@ _LEAST_OF_BOUND = 0.03
 _DIED_AWAY = 0.03
 # The slopes down a tail span this factor before they are rounded to 0. Those of a hinge stop short.
 _TAIL_RANGE = 3e3
+# Where f(cx) = f(x), an error in the direction gives a look of length τ the slope τ²/(1 - τ)³. In
+# that measure, three times the near look and the far one outwards add up to this.
+_OUTER_LOOKS = 0.25
 _WHOLE, _LEADING = 0, 1
 
 
@@ -87,9 +90,7 @@ class Look(NamedTuple):
 
 def leading_part(at: Candidate, move: Vector) -> Vector:
     """The move of the leading unknown alone."""
-    shares = entrywise(lambda d, size: jnp.abs(d) / size, move, at.sizes)
-    most = vectors.max_norm(vectors.to_real(shares))
-    return entrywise(lambda d, share: jnp.where(share >= most.astype(d.dtype), d, 0), move, shares)
+    return vectors.times(vectors.at_largest(vectors.over(move, at.sizes)), move)
 
 
 class _Ladder(NamedTuple):
@@ -137,6 +138,31 @@ class _Ladder(NamedTuple):
         return is_straight[_WHOLE] & (rung.excess(parabola) >= _EXCESS_JUMP * least)
 
 
+class _Steepening(NamedTuple):
+    """Whether the slope grows inwards faster than rounding or an error in the direction could.
+
+    The outer looks measure both. So this serves where the bounds on rounding are far too generous,
+    as they are in float32 when f is large beside what a tail can gain.
+    """
+
+    outer_slope: Array  # 3·|near| + |far|; inf if they measure nothing
+    steep_rungs: Array  # how many in a row have been far steeper than that explains
+
+    @property
+    def is_running_off(self) -> Array:
+        return self.steep_rungs >= 2
+
+    def may_be_tail(self, made: Array) -> Array:
+        """A tail that sets in after the third rung is steep enough for the ladder to tell."""
+        is_early = jnp.isfinite(self.outer_slope) & (made < _FIRST_RUNG + 3)
+        return is_early | (self.steep_rungs > 0)
+
+    def after(self, rung: Look, length: Array) -> "_Steepening":
+        explained = self.outer_slope / _OUTER_LOOKS * length**2 / (1 - length) ** 3
+        is_steep = rung.slope[_WHOLE] >= _FAR_STEEPER * explained
+        return self._replace(steep_rungs=jnp.where(is_steep, self.steep_rungs + 1, 0))
+
+
 class Evidence(NamedTuple):
     """What the looks have shown so far."""
 
@@ -146,6 +172,7 @@ class Evidence(NamedTuple):
     inner_steepness: Array  # at the far look inwards
     falls_outwards: Array
     ladder: _Ladder
+    steepening: _Steepening
 
     @classmethod
     def none(cls, zero: Array) -> "Evidence":
@@ -165,16 +192,18 @@ class Evidence(NamedTuple):
                 most_excess=zero,
                 is_tail=no,
             ),
+            steepening=_Steepening(outer_slope=zero + jnp.inf, steep_rungs=jnp.int32(0)),
         )
 
     @property
     def is_running_off(self) -> Array:
-        return self.falls_outwards | self.ladder.is_running_off
+        return self.falls_outwards | self.ladder.is_running_off | self.steepening.is_running_off
 
     @property
     def is_done(self) -> Array:
         """The first rung is always made, since it may find a lower point."""
-        is_undecided = jnp.any(self.ladder.may_be_tail) & ~self.is_running_off
+        may_be_tail = jnp.any(self.ladder.may_be_tail) | self.steepening.may_be_tail(self.made)
+        is_undecided = may_be_tail & ~self.is_running_off
         return self.made > jnp.where(is_undecided, _LAST_RUNG, _FIRST_RUNG)
 
     def after(self, look: Look, rounding: Rounding, meets_bound: Array | bool) -> "Evidence":
@@ -182,7 +211,8 @@ class Evidence(NamedTuple):
         # Where f(cx) = f(x), the rounding in a slope grows as x shrinks.
         unseen = rounding.eps * rounding.magnitude / (2 * (1 - jnp.abs(self.length)))
         ladder = self.ladder.after(look, self._parabola, unseen, is_first=self.made == _FIRST_RUNG)
-        after = self._replace(ladder=ladder)
+        steepening = self.steepening.after(look, jnp.abs(self.length))
+        after = self._replace(ladder=ladder, steepening=steepening)
         after = select(self.made == _NEAR, self._with_near(look, rounding, meets_bound), after)
         after = select(self.made == _SECOND_FAR, self._with_sides(look, rounding), after)
         after = select(self.made == _FIRST_FAR, self._replace(outer=look), after)
@@ -206,7 +236,7 @@ class Evidence(NamedTuple):
         first = self.outer
         least_inner = _FAR_STEEPER * (second.steepness(rounding) + second.rounding)
         swaps = (first.steepness(rounding) > least_inner)[_WHOLE]
-        swaps &= jnp.isfinite(first.change) & ~rounding.is_noisy
+        swaps &= jnp.isfinite(first.change)
         outer, inner = select(swaps, (second, first), (first, second))
         steepness = jnp.where(_is_spurious(inner, rounding), 0, inner.steepness(rounding))
         length = jnp.where(swaps, -self.length, self.length)
@@ -236,7 +266,13 @@ class Evidence(NamedTuple):
             faintest=jnp.where(may_be_hinge, jnp.inf, jnp.zeros_like(near.slope)),
         )
         falls_outwards = jnp.any(may_be_tail & _falls_outwards(near, far, rounding))
-        return self._replace(falls_outwards=falls_outwards, ladder=ladder)
+        outer_slope = (_NEAR_WEIGHT * jnp.abs(near.slope) + jnp.abs(far.slope))[_WHOLE]
+        is_measured = is_possible[_WHOLE] & (outer_slope > 0) & ~(rounding.is_noisy | may_be_hinge)
+        is_measured &= self.inner_steepness[_WHOLE] > _FAR_STEEPER**2 * outer_slope
+        steepening = self.steepening._replace(
+            outer_slope=jnp.where(is_measured, outer_slope, jnp.inf)
+        )
+        return self._replace(falls_outwards=falls_outwards, ladder=ladder, steepening=steepening)
 
 
 def _is_spurious(inner: Look, rounding: Rounding) -> Array:

@@ -77,15 +77,27 @@ def next_periodic_check(context: Context, state: State) -> Array | int:
 def blank(context: Context, state: State) -> Inquiry:
     """Of the right shapes, for a driver to carry. It ends with its iteration, so is not saved."""
     at = _candidate(context, state)
-    return vectors.zeros_like(confirmation.begin(at, at.fallen)[0])
+    return vectors.zeros_like(confirmation.begin(at, at.fallen, at.x)[0])
 
 
 def begin(context: Context, state: State) -> tuple[State, Inquiry]:
     """Make the current point the candidate, and set up the first probe."""
     last_gain = state.cursor.scaled(state.cursor.origin_fun - state.fun)
+    recent_steps = _recent_steps(context, state)
     cursor = state.cursor._replace(origin_fun=state.fun, step=jnp.ones_like(state.cursor.step))
     state = state._replace(origin=state.x, origin_gradient=state.gradient, cursor=cursor)
-    return _probing(state, *confirmation.begin(_candidate(context, state), last_gain))
+    at = _candidate(context, state)
+    return _probing(state, *confirmation.begin(at, last_gain, recent_steps))
+
+
+def _recent_steps(context: Context, state: State) -> Vector:
+    """Those that the method remembers, or else the last. Each is scaled to sᵀy = 1."""
+    steps, weights = context.direction.recent_steps(state.memory), state.scales.weights
+    if steps is None:
+        s = difference(state.x, state.origin)
+        sy = vectors.dot(s, vectors.subtract(state.gradient, state.origin_gradient))
+        return vectors.scale(jnp.where(sy > 0, lax.rsqrt(sy), 0), s)
+    return vectors.times(weights, steps) if context.scaled and weights is not None else steps
 
 
 def go_on(context: Context, state: State, inquiry: Inquiry) -> tuple[State, Inquiry]:

@@ -42,7 +42,7 @@ def ask(both, x, *, fallen=1.0, sizes=1.0, stuck=0, last_gain=0.0, bounds=None, 
     lower, upper, sizes = (cast(a + 0 * x) for a in (*(bounds or (-np.inf, np.inf)), sizes))
     box = bounds and VectorBox((lower,), (upper,))
     at = Candidate((x,), (gradient,), abs(value), cast(fallen), (sizes,), None, box)
-    inquiry, (move,) = _call(confirmation.begin, eps, at, cast(last_gain))
+    inquiry, (move,) = _call(confirmation.begin, eps, at, cast(last_gain), (0 * x,))
     while not inquiry.is_done:
         points.append(np.clip(x + np.asarray(move), lower, upper))
         with np.errstate(all="ignore"):

@@ -99,6 +99,10 @@ class Direction(abc.ABC):
         """Whether a value-only probe pays, to place the first trial near the line's minimum."""
         return True
 
+    def recent_steps(self, memory: Any) -> Vector | None:
+        """The sum of those that it remembers, each scaled to sᵀy = 1; or None."""
+        return None
+
     def adopt(self, memory: Any, factor: Array, heading: Array) -> Any:
         """The memory had ZᵀZ been its inverse Hessian and Zᵀ·heading its direction, or None."""
         return None

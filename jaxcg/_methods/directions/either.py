@@ -31,6 +31,9 @@ class Either(Direction):
     def wants_probe(self, minibatch: Array | bool) -> Array | bool:
         return self.fixed.wants_probe(minibatch) or minibatch
 
+    def recent_steps(self, memory: EitherMemory) -> Vector | None:
+        return self.fixed.recent_steps(memory.fixed)
+
     def adopt(self, memory: EitherMemory, factor: Array, heading: Array) -> EitherMemory | None:
         fixed = self.fixed.adopt(memory.fixed, factor, heading)
         return None if fixed is None else memory._replace(fixed=fixed)

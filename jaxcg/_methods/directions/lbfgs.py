@@ -65,6 +65,9 @@ class LBFGS(Direction):
     def wants_probe(self, minibatch: Array | bool) -> Array | bool:
         return self.probes
 
+    def recent_steps(self, memory: LBFGSMemory) -> Vector:
+        return _combine(jnp.diagonal(memory.inverse), memory.steps)
+
     def propose(self, memory: LBFGSMemory, move: Move, site: Site) -> Proposal:
         y, gradient = move.gradient_change, site.gradient
         usable = ~site.restart & _is_positive(move.sy / vectors.dot(y, y))
