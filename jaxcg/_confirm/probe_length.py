@@ -15,7 +15,7 @@ from jax import Array
 from jaxcg._arrays.control import first_true
 from jaxcg._arrays.scalar_packing import together
 from jaxcg._confirm.candidate import first_share
-from jaxcg._confirm.reading import Reading, least_resolved
+from jaxcg._confirm.reading import Reading
 from jaxcg._confirm.rounding import ALLOWED, Rounding
 
 # The edge of a plateau may take many halvings to find.
@@ -184,7 +184,7 @@ def _judged(
     is_parabola_short = search.has_left_parabola & (share < _SHORT_SHARE)
     for_slopes, for_values = read.least_sy(rounding, is_parabola_short)
 
-    is_sloped = read.is_sloped(for_slopes)
+    is_sloped = read.is_sloped(rounding, for_slopes)
     is_resolved = is_sloped | read.is_curved(rounding, for_slopes)
     is_resolved &= read.is_finite & read.is_mostly_new
     is_checked = is_sloped | (read.new_sy >= for_values)
@@ -218,7 +218,7 @@ def _judged(
         is_too_long=is_too_long,
         # A try that is neither is made again as it is, less its known part.
         is_too_short=~is_too_long & (read.is_mostly_new | (read.new_sy < for_slopes)),
-        aim=jnp.where(is_too_long, least_resolved(rounding), aim),
+        aim=jnp.where(is_too_long, read.least_resolved(rounding), aim),
     )
     rounding, tried = together((rounding, tried))
     return search, rounding, tried

@@ -10,6 +10,8 @@ from jaxcg._confirm.rounding import ALLOWED, Rounding
 # Where the parabola is short, sᵀy need only be so many ulps of f, and so many times the rounding in
 # the gradient. That still gives a curvature to a tenth.
 _LEAST_ULPS, _LEAST_OVER_GRADIENT = 4, 100
+# The first holds for a probe that moves an unknown by this share or more.
+_LONG_PROBE = 0.3
 # A fall of so many clear changes shows that x is no minimum, on a parabola or off it.
 _PLAIN_FALL = 32
 # A change in a slope below this share of it may be rounding.
@@ -23,12 +25,6 @@ _NEW_SHARE = 0.25
 def misfit(change: Array, slope: Array, sy: Array) -> Array:
     """|Δf - gᵀs - sᵀy/2|: how far a value lies from the parabola that two slopes give."""
     return jnp.abs(change - slope - sy / 2)
-
-
-def least_resolved(rounding: Rounding) -> Array:
-    """The least sᵀy that says anything of a curvature."""
-    by_scale = _LEAST_ULPS * rounding.eps * rounding.scale
-    return by_scale + _LEAST_OVER_GRADIENT * rounding.in_gradient
 
 
 class Reading(NamedTuple):
@@ -72,14 +68,23 @@ class Reading(NamedTuple):
         new = jnp.maximum(self.new_sy, self.new_slope)
         return (new >= _NEW_SHARE * self.known_sy) | self.is_clipped
 
+    def least_resolved(self, rounding: Rounding) -> Array:
+        """The least sᵀy that says anything of a curvature.
+
+        Where values are coarse only slopes are read, and their rounding shrinks with the probe.
+        """
+        share = jnp.where(rounding.has_coarse_values, self.share_moved / _LONG_PROBE, 1)
+        by_scale = _LEAST_ULPS * rounding.eps * rounding.scale * jnp.minimum(share, 1)
+        return by_scale + _LEAST_OVER_GRADIENT * rounding.in_gradient
+
     def most_new_sy(self, rounding: Rounding) -> Array:
         """The new sᵀy, or as much as may be hidden. A step by it errs on the short side."""
-        hidden = least_resolved(rounding) + rounding.along(self.diagonal_sy)
+        hidden = self.least_resolved(rounding) + rounding.along(self.diagonal_sy)
         return jnp.maximum(self.new_sy, jnp.maximum(_NEW_SHARE * self.known_sy, hidden))
 
     def least_sy(self, rounding: Rounding, is_parabola_short: Array) -> tuple[Array, Array]:
         """What slopes resolve, and what values can check. Less will do if the parabola is short."""
-        least = least_resolved(rounding)
+        least = self.least_resolved(rounding)
         for_slopes = jnp.maximum(least, rounding.clear_in_slopes)
         for_slopes = jnp.where(is_parabola_short | rounding.has_coarse_values, least, for_slopes)
         for_slopes = jnp.maximum(for_slopes, rounding.along(self.diagonal_sy))
@@ -87,8 +92,12 @@ class Reading(NamedTuple):
         for_values = jnp.where(is_parabola_short, few_ulps, rounding.clear_in_values)
         return for_slopes, jnp.maximum(for_slopes, for_values)
 
-    def is_sloped(self, least: Array) -> Array:
-        """|gᵀs| ≥ max(8·least, |sᵀy|) in the new part: Newton's step goes beyond the probe."""
+    def is_sloped(self, rounding: Rounding, least: Array) -> Array:
+        """|gᵀs| ≥ max(8·least, |sᵀy|) in the new part: Newton's step goes beyond the probe.
+
+        The slope must also be a few ulps of the scale of f, or the step would pass for negligible.
+        """
+        least = jnp.maximum(least, _LEAST_ULPS * rounding.eps * rounding.scale)
         return self.new_slope >= jnp.maximum(ALLOWED * least, jnp.abs(self.sy - self.known_sy))
 
     def is_curved(self, rounding: Rounding, least: Array) -> Array:

@@ -29,7 +29,7 @@ _GRADIENT_ULPS, _SLOPE_ULPS = 10, 30
 _LEAST_TERMS = 1e-4
 # The part of f that is no constant is taken to be at most so many times its fall. A warm start has
 # no fall, so it is never taken for less than this share.
-_OVER_FALL, _LEAST_BY_FALL = 10, 0.01
+_OVER_FALL, _LEAST_BY_FALL = 10, 1e-4
 # Noise is at most this share of |f|, of the fall in f so far, and of x in the move that shows it.
 # The ODE solvers and inner solves of the benchmark's set 5 keep to these; kinks and jumps do not.
 _NOISE_OF_F, _NOISE_OF_FALL, _NOISE_OF_X = 1e-3, 1e-4, 1e-3
@@ -51,12 +51,20 @@ class Rounding(NamedTuple):
     noise: Array  # the largest change in f that no slope explained
 
     @property
-    def scale(self) -> Array:
-        """min(|f|, Σxᵢ²·Hᵢᵢ): the size of f, but for a constant.
+    def uncancelled(self) -> Array:
+        """|f|, or Σxᵢ²·Hᵢᵢ if the noise is about an ulp of that: f is then a small difference."""
+        ulp = self.eps * self.second_order
+        has_cancelled = (ulp < ALLOWED * self.noise) & (self.noise < ALLOWED * ulp)
+        return jnp.maximum(self.magnitude, jnp.where(has_cancelled, self.second_order, 0))
 
-        A constant in f inflates only the first, and an offset in x only the second.
+    @property
+    def scale(self) -> Array:
+        """min(|f|, Σxᵢ²·Hᵢᵢ, 10 times the fall so far): the size of f, but for a constant.
+
+        A constant in f inflates the first, an offset in x the second and a far start the third.
         """
-        return jnp.minimum(self.magnitude, self.second_order)
+        by_fall = jnp.maximum(_OVER_FALL * self.fallen, _LEAST_BY_FALL * self.magnitude)
+        return jnp.minimum(jnp.minimum(self.uncancelled, self.second_order), by_fall)
 
     @property
     def terms(self) -> Array:
@@ -83,7 +91,7 @@ class Rounding(NamedTuple):
     @property
     def in_values(self) -> Array:
         """The rounding in f(x + s) - f(x)."""
-        return self.eps * (self.magnitude + self.first_order) + self.of_x
+        return self.eps * (self.uncancelled + self.first_order) + self.of_x
 
     @property
     def in_slopes(self) -> Array:
@@ -93,7 +101,7 @@ class Rounding(NamedTuple):
     @property
     def if_cancelled(self) -> Array:
         """The slope over the whole of an unknown that cancels out of f, as t does in t·f/t."""
-        return ALLOWED * self.eps * self.magnitude
+        return ALLOWED * self.eps * self.uncancelled
 
     @property
     def clear_in_values(self) -> Array:
@@ -130,11 +138,6 @@ class Rounding(NamedTuple):
 
     def with_noise(self, jump: Array) -> "Rounding":
         return self._replace(noise=jnp.maximum(self.noise, jump))
-
-    def sized_by_fall(self) -> "Rounding":
-        """With an offset in x and a constant in f, only the fall so far shows the size of f."""
-        by_fall = jnp.maximum(_OVER_FALL * self.fallen, _LEAST_BY_FALL * self.magnitude)
-        return self._replace(magnitude=jnp.minimum(self.magnitude, by_fall))
 
     def along(self, diagonal_sy: Array) -> Array:
         """The rounding in gᵀs for a move with Σsᵢ²·Hᵢᵢ = `diagonal_sy`.

@@ -196,7 +196,7 @@ def _secant(at: Candidate, sample: Sample) -> tuple[Vector, Array, Array]:
 def _full_sy(rounding: Rounding) -> Array:
     limits = jnp.finfo(rounding.eps.dtype)
     finest = (_FINEST * step_rtol(float(limits.eps))) ** 2 * rounding.second_order
-    wanted = _OVER_ROUNDING * (rounding.sized_by_fall().in_slopes + finest)
+    wanted = _OVER_ROUNDING * (rounding.in_slopes + finest)
     most = jnp.cbrt(rounding.eps) ** 2 / 4 * rounding.second_order
     most += _LEAST_OVER_GRADIENT * rounding.in_gradient + _LEAST_OF_F * rounding.terms
     least = _OVER_NOISE * rounding.true_noise + _OVER_ROUNDING * limits.tiny / limits.eps

@@ -17,7 +17,7 @@ after_try = jax.jit(probe_length.after_try, static_argnums=3)
 
 def rounding_of(level):
     """For values and slopes alike."""
-    return Rounding(*np.array([EPS, level / EPS, 0, 0, level / EPS, 0]))
+    return Rounding(*np.array([EPS, level / EPS, level / EPS, 0, level / EPS, 0]))
 
 
 def first_search():
