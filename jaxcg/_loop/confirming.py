@@ -136,6 +136,9 @@ def conclude(context: Context, state: State, inquiry: Inquiry) -> State:
     state, adopted = _pass_on_findings(
         context, state, answer.findings, goes_on & ~escapes & ~restarts
     )
+    # The start gives a size to unknowns that end near zero, but may be why nothing is confirmed.
+    nearer = scales.without_far_starts(state.scales, at.x)
+    state = state._replace(scales=select(goes_on & (fruitless > 0), nearer, state.scales))
     verdict = Verdict(
         at_minimum=is_minimum & ~goes_on,
         ending=ending,

@@ -13,6 +13,8 @@ from jaxcg._loop.state import Scales
 _MOST_SCALED = 8192
 # Methods cope with sizes within this factor, which may well be chance.
 _CLEAR_SPREAD = 30.0
+# A start so many times its unknown makes the probes of a confirmation too long.
+_FAR_START = 1e3
 # Of the largest float: the most by which weights differ, so that products stay in range.
 _RANGE_POWER = 0.4
 
@@ -31,6 +33,17 @@ def sizes_of(x: Vector) -> Vector:
     sizes = entrywise(jnp.abs, tuple(map(widen, x)))
     least = jnp.minimum(_least_positive(sizes), 1)
     return entrywise(lambda size: jnp.where(size > 0, size, least.astype(size.dtype)), sizes)
+
+
+def without_far_starts(scales: Scales, x: Vector) -> Scales:
+    """With no size more than a thousand times its unknown, unless that is zero."""
+    if scales.weights is None:
+        return scales
+
+    def cut(size: Array, x: Array) -> Array:
+        return jnp.where(x == 0, size, jnp.minimum(size, _FAR_START * jnp.abs(x)))
+
+    return scales._replace(sizes=entrywise(cut, scales.sizes, x))
 
 
 def guess_weights(scales: Scales, x: Vector, gradient: Vector) -> Scales:
