@@ -219,7 +219,10 @@ def _fall(at: Candidate, model: Dense | Large, sample: Sample) -> Array:
     fall = jnp.where(is_clear, by_slopes, 0)
     is_of_a_sum = (share <= _TINY_MOVE) & (-change < _LONG_SUM * rounding.in_values)
     is_of_a_sum &= jnp.abs(both_slopes) < -change / 2
-    fall = jnp.where((-change > rounding.clear_fall) & ~is_of_a_sum, -change, fall)
+    # A smaller fall in the values will do if f is falling faster still at the end.
+    falls_on = vectors.dot(at.free(sample.gradient), s) < change
+    least = jnp.where(falls_on, rounding.allowance, rounding.clear_fall)
+    fall = jnp.where((-change > least) & ~is_of_a_sum, -change, fall)
     return jnp.where(jnp.isfinite(change + both_slopes), fall, 0)
 
 
@@ -275,13 +278,14 @@ def _is_escape(fall: Array, found: Findings, rounding: Rounding) -> Array:
 def _is_premature(
     at: Candidate, step: Vector, reduction: Array, last_gain: Array, rounding: Rounding
 ) -> Array:
-    """The step is long, and the method's last gained at least a twentieth as much.
+    """The step is long or gains nothing, and the method's last gained at least a twentieth as much.
 
     That is so on the way down from a violent start. The Hessian there is soon out of date, and
     steps by it would throw unknowns far away.
     """
     is_sound = last_gain > _SOUND_GAIN * reduction + rounding.clear_in_values
-    return is_sound & (share_moved(step, at.x, at.start_sizes) > _LONG_STEP)
+    is_long = share_moved(step, at.x, at.start_sizes) > _LONG_STEP
+    return is_sound & (is_long | (reduction <= 0))
 
 
 def _has_gained(record: Record, reduction: Array, rounding: Rounding) -> Array:
