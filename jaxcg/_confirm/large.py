@@ -111,8 +111,12 @@ class Large(NamedTuple):
 
     @property
     def _remainder(self) -> Vector:
-        """What this descent has left of its move. For the first, that is Newton's step too."""
-        return vectors.subtract(self.descent.displacement, self.step)
+        """What this descent has left of its move. Only the second's is free of Newton's step."""
+        return vectors.add(self.descent.displacement, -self._is_second.astype(jnp.int32), self.step)
+
+    @property
+    def _is_second(self) -> Array:
+        return self.turn == int(_Turn.SECOND)
 
     def _is_undone(self, at: Candidate) -> Array:
         return share_moved(self._remainder, at.x, at.start_sizes) <= _UNDONE * self.move_share
@@ -138,7 +142,8 @@ class Large(NamedTuple):
         last = model._replace(descent=self.descent._replace(is_done=jnp.array(True)))
         # Unknowns that the sizing found off the parabola are direction enough.
         goes_on = (is_second | is_third) & ~any_of(sizing.off_parabola(at))
-        return select(goes_on, following, last), vectors.add(model.step, 1, move)
+        first_probe = select(is_second, vectors.add(model.step, 1, move), move)
+        return select(goes_on, following, last), first_probe
 
     def _with_findings(self, at: Candidate) -> "Large":
         found, remainder = self.findings(at), self._remainder
