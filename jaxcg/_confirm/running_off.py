@@ -52,6 +52,9 @@ _TAIL_RANGE = 3e3
 # Where f(cx) = f(x), an error in the direction gives a look of length τ the slope τ²/(1 - τ)³. In
 # that measure, three times the near look and the far one outwards add up to this.
 _OUTER_LOOKS = 0.25
+# At the far look inwards, gᵀs/Δf is about the count of e-foldings from there to x. A tail sets in
+# within this many; where f(cx) = f(x) the count is vast, yet the slope grows from the first rung.
+_E_FOLDINGS = 100
 _WHOLE, _LEADING = 0, 1
 
 
@@ -170,6 +173,7 @@ class Evidence(NamedTuple):
     length: Array  # of the one under way, in multiples of the direction
     outer: Look  # the far look outwards
     inner_steepness: Array  # at the far look inwards
+    tail_length: Array  # no shorter look inwards can meet a tail
     falls_outwards: Array
     ladder: _Ladder
     steepening: _Steepening
@@ -182,6 +186,7 @@ class Evidence(NamedTuple):
             length=zero + FAR,
             outer=Look(slope=pair, terms=pair, rounding=pair, change=zero),
             inner_steepness=pair,
+            tail_length=zero,
             falls_outwards=no,
             ladder=_Ladder(
                 may_be_tail=pair > 0,
@@ -210,6 +215,7 @@ class Evidence(NamedTuple):
         """With the look under way, and set for the next. `meets_bound` is of its whole ray."""
         # Where f(cx) = f(x), the rounding in a slope grows as x shrinks.
         unseen = rounding.eps * rounding.magnitude / (2 * (1 - jnp.abs(self.length)))
+        unseen = jnp.where(jnp.abs(self.length) < self.tail_length, jnp.inf, unseen)
         ladder = self.ladder.after(look, self._parabola, unseen, is_first=self.made == _FIRST_RUNG)
         steepening = self.steepening.after(look, jnp.abs(self.length))
         after = self._replace(ladder=ladder, steepening=steepening)
@@ -236,11 +242,16 @@ class Evidence(NamedTuple):
         first = self.outer
         least_inner = _FAR_STEEPER * (second.steepness(rounding) + second.rounding)
         swaps = (first.steepness(rounding) > least_inner)[_WHOLE]
-        swaps &= jnp.isfinite(first.change)
+        # Noise may grow outwards, and pass for a rise unless that dwarfs it.
+        is_beyond_noise = rounding.true_noise <= jnp.sqrt(rounding.eps) * jnp.abs(first.change)
+        swaps &= jnp.isfinite(first.change) & is_beyond_noise
         outer, inner = select(swaps, (second, first), (first, second))
         steepness = jnp.where(_is_spurious(inner, rounding), 0, inner.steepness(rounding))
         length = jnp.where(swaps, -self.length, self.length)
-        return self._replace(length=length, outer=outer, inner_steepness=steepness)
+        tail_length = 1 - _E_FOLDINGS * jnp.abs(inner.change / inner.slope[_WHOLE])
+        return self._replace(
+            length=length, outer=outer, inner_steepness=steepness, tail_length=tail_length
+        )
 
     def _with_near(self, near: Look, rounding: Rounding, meets_bound: Array | bool) -> "Evidence":
         rises = _rises_in_value(near, rounding)
