@@ -47,7 +47,7 @@ def report(records):
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.generated", description=__doc__)
-    parser.add_argument("--half", choices=["tuning", "held_out"], default="held_out")
+    parser.add_argument("--half", choices=["tuning", "more_tuning", "held_out"], default="held_out")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--seeds", type=int, nargs="+", default=range(100, 104))
     parser.add_argument("--sizes", type=int, nargs="+", default=SIZES)
