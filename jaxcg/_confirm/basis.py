@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxcg._arrays.vectors import Vector, matmul, ravel, unravel
 from jaxcg._confirm.candidate import Candidate, first_share
+from jaxcg._confirm.look import NEAR
 from jaxcg._confirm.probe_length import Outcome, Shape
 from jaxcg._confirm.rounding import Rounding, step_rtol
-from jaxcg._confirm.running_off import NEAR
 
 # If f changes clearly only over this share of an unknown, it is worth a look so many times as long.
 _LOOSE, _LOOK_LENGTH = 5e-3, 4

@@ -21,8 +21,9 @@ from jaxcg._arrays.vectors import Vector, select
 from jaxcg._confirm.candidate import Candidate, Findings, Sample, share_moved
 from jaxcg._confirm.dense import Dense
 from jaxcg._confirm.large import Large
+from jaxcg._confirm.look import FAR, Look, leading_part
 from jaxcg._confirm.rounding import ALLOWED, CLEAR_FALL, Rounding, step_rtol
-from jaxcg._confirm.running_off import FAR, Evidence, Look, leading_part
+from jaxcg._confirm.running_off import Evidence
 from jaxcg._confirm.separation import Separation, could_be_separated
 
 # So many confirmations in a row that gain nothing end the solve.

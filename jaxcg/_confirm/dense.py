@@ -18,11 +18,11 @@ from jaxcg._arrays.vectors import Vector, matmul, ravel, select, unravel
 from jaxcg._confirm import newton_step, probe_length
 from jaxcg._confirm.basis import Basis, indices
 from jaxcg._confirm.candidate import Candidate, Findings, Sample, first_share, share_moved
+from jaxcg._confirm.look import NEAR
 from jaxcg._confirm.newton_step import NewtonStep
 from jaxcg._confirm.probe_length import Outcome, Search, Shape
 from jaxcg._confirm.reading import Reading, misfit
 from jaxcg._confirm.rounding import CLEAR, Rounding, could_be_noise
-from jaxcg._confirm.running_off import NEAR
 
 # Three mixtures of the flat directions are tried, each followed by its second-order correction.
 _MIXED_PROBES = 6

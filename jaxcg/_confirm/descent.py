@@ -253,7 +253,7 @@ class Descent(NamedTuple):
         ascent, weight = self.sizing.preconditioned(self.gradient), self.preconditioner_weight
         if at.preconditioner is None:
             return ascent, weight
-        own = self._where_sized(at.preconditioner(self._where_sized(self.gradient)))
+        own = at.free(self._where_sized(at.preconditioner(self._where_sized(self.gradient))))
         weight = jnp.where(
             self._is_first_move, jnp.abs(secant.sy / dot(self.gradient, own)), weight
         )

@@ -23,8 +23,8 @@ from jaxcg._arrays.patternless import patternless
 from jaxcg._arrays.vectors import Vector, dot, entrywise, select
 from jaxcg._confirm.candidate import Candidate, Findings, Sample, share_moved
 from jaxcg._confirm.descent import Descent
+from jaxcg._confirm.look import leading_part
 from jaxcg._confirm.rounding import Rounding
-from jaxcg._confirm.running_off import leading_part
 from jaxcg._confirm.sizing import SIZING_PROBES, Sizing
 
 # The second move has at most so many times a full probe's Σsᵢ²·Hᵢᵢ. With less, the error that a
@@ -36,7 +36,8 @@ _UNDONE = 0.01
 _MORE_PROBES = 30
 # An unknown stands out if |sᵢ|·√Hᵢᵢ is this share of the largest. They are few up to this share.
 _STANDS_OUT, _FEW = 0.2, 0.1
-# A move is flat if its Σsᵢ²·Hᵢᵢ is so many times sᵀy. Down a tail it is 1e4 or more.
+# A move is flat if its Σsᵢ²·Hᵢᵢ is so many times what it does to f. Down a tail that is 1e4 or
+# more. Ordinary steps with sᵀy = 1 add up to about their number.
 _FLAT = 1e3
 # Newton's step has followed a flat direction if its Σsᵢ²·Hᵢᵢ is so many times the second move's.
 _LONG_STEP = 10
@@ -63,9 +64,10 @@ class Large(NamedTuple):
     predicted_reduction: Array
     is_minimum: Array
     flat: Vector  # the flattest direction so far, as long as a far look; or zeros
-    move: Vector  # the third descent's first; until then, the method's recent steps
-    move_share: Array  # the most by which the first move of this descent changed any unknown
-    most_probes: Array  # of this descent
+    # The method's recent steps. The third descent puts its first move here, which saves a vector.
+    lead: Vector
+    second_move_share: Array  # the most by which that move changed any unknown
+    most_probes: Array  # of the second descent or the third
 
     @classmethod
     def begin(cls, at: Candidate, recent_steps: Vector) -> tuple["Large", Vector]:
@@ -78,8 +80,8 @@ class Large(NamedTuple):
             predicted_reduction=zero,
             is_minimum=jnp.array(False),
             flat=vectors.zeros_like(move),
-            move=recent_steps,
-            move_share=zero,
+            lead=recent_steps,
+            second_move_share=zero,
             most_probes=jnp.int32(0),
         )
         return model, move
@@ -95,78 +97,86 @@ class Large(NamedTuple):
     def diagonal_sy(self, move: Vector) -> Array:
         return self.descent.diagonal_sy(move)
 
+    def _is(self, turn: _Turn) -> Array:
+        return self.turn == int(turn)
+
     def tell(self, at: Candidate, sample: Sample) -> tuple["Large", Vector]:
         """Learn from a probe, and give the next."""
         descent, move = self.descent.tell(self._narrowed(at), sample)
-        model = self._replace(descent=descent)
+        # The third goes too far from x to tell of the noise there, or of bounds nearby.
+        sizing = select(self._is(_Turn.THIRD), self.descent.sizing, descent.sizing)
+        model = self._replace(descent=descent._replace(sizing=sizing))
         is_cut_short = (descent.probes >= self.most_probes) | model._is_undone(at)
-        is_over = descent.is_done | (is_cut_short & (self.turn > int(_Turn.FIRST)))
+        is_over = descent.is_done | (is_cut_short & ~self._is(_Turn.FIRST))
         return control.cond(is_over, lambda: model._after_descent(at), lambda: (model, move))
 
     def _narrowed(self, at: Candidate) -> Candidate:
-        """The third descent leaves alone the unknowns that its move does."""
-        is_third = self.turn == int(_Turn.THIRD)
-        frozen = entrywise(lambda s: (is_third & (s == 0)).astype(s.dtype), self.move)
+        """The third descent leaves alone the unknowns that its first move does."""
+        frozen = entrywise(lambda s: (self._is(_Turn.THIRD) & (s == 0)).astype(s.dtype), self.lead)
         return at._replace(frozen=frozen)
 
     @property
     def _remainder(self) -> Vector:
         """What this descent has left of its move. Only the second's is free of Newton's step."""
-        return vectors.add(self.descent.displacement, -self._is_second.astype(jnp.int32), self.step)
-
-    @property
-    def _is_second(self) -> Array:
-        return self.turn == int(_Turn.SECOND)
+        moved = self.descent.displacement
+        return select(self._is(_Turn.SECOND), vectors.subtract(moved, self.step), moved)
 
     def _is_undone(self, at: Candidate) -> Array:
-        return share_moved(self._remainder, at.x, at.start_sizes) <= _UNDONE * self.move_share
+        """What is left is a hundredth of the move, by shares. For the first, it must be zero."""
+        whole = jnp.where(self._is(_Turn.THIRD), _THIRD_MOVE, self.second_move_share)
+        return share_moved(self._remainder, at.x, at.start_sizes) <= _UNDONE * whole
+
+    def _has_stayed_flat(self) -> Array:
+        """Half of the third move is left, with a rise in f below a thousandth of its Σsᵢ²·Hᵢᵢ."""
+        left, whole = self.diagonal_sy(self._remainder), self.diagonal_sy(self.lead)
+        return (left > whole / 4) & (left > _FLAT * self.descent.change)
 
     def _after_descent(self, at: Candidate) -> tuple["Large", Vector]:
         """Keep what it has found, and begin another if that is worth its probes."""
         model, sizing = self._with_findings(at), self.descent.sizing
-        second_move = _second_move(at, sizing)
-        is_second = (self.turn == int(_Turn.FIRST)) & model.is_minimum
-        is_second &= self.diagonal_sy(model.step) < _LONG_STEP * self.diagonal_sy(second_move)
-        third_move = model._third_move(at)
-        is_third = (self.turn < int(_Turn.THIRD)) & any_of(third_move)
+        second_move, third_move = _second_move(at, sizing), model._third_move(at)
+        wants_second = self._is(_Turn.FIRST) & model.is_minimum
+        wants_second &= self.diagonal_sy(model.step) < _LONG_STEP * self.diagonal_sy(second_move)
+        wants_third = ~self._is(_Turn.THIRD) & any_of(third_move)
+        # Unknowns that the sizing found off the parabola are direction enough.
+        goes_on = (wants_second | wants_third) & ~any_of(sizing.off_parabola(at))
 
-        move = select(is_second, second_move, third_move)
-        following = model._replace(
-            turn=control.first_true((is_second, _Turn.SECOND), otherwise=_Turn.THIRD),
-            flat=select(is_second, vectors.zeros_like(move), model.flat),
-            move=select(is_second, self.move, third_move),
-            move_share=share_moved(move, at.x, at.start_sizes),
-            most_probes=jnp.where(is_second, self.descent.probes, SIZING_PROBES) + _MORE_PROBES,
+        following, move = select(
+            wants_second, model._as_second(at, second_move), model._as_third(third_move)
         )
         following = following._replace(descent=Descent.from_sizes(following._narrowed(at), sizing))
         last = model._replace(descent=self.descent._replace(is_done=jnp.array(True)))
-        # Unknowns that the sizing found off the parabola are direction enough.
-        goes_on = (is_second | is_third) & ~any_of(sizing.off_parabola(at))
-        first_probe = select(is_second, vectors.add(model.step, 1, move), move)
-        return select(goes_on, following, last), first_probe
+        return select(goes_on, following, last), move
+
+    def _as_second(self, at: Candidate, move: Vector) -> tuple["Large", Vector]:
+        second = self._replace(
+            turn=jnp.int32(_Turn.SECOND),
+            flat=vectors.zeros_like(move),
+            second_move_share=share_moved(move, at.x, at.start_sizes),
+            most_probes=self.descent.probes + _MORE_PROBES,
+        )
+        return second, vectors.add(self.step, 1, move)
+
+    def _as_third(self, move: Vector) -> tuple["Large", Vector]:
+        most_probes = jnp.int32(SIZING_PROBES + _MORE_PROBES)
+        return self._replace(turn=jnp.int32(_Turn.THIRD), lead=move, most_probes=most_probes), move
 
     def _with_findings(self, at: Candidate) -> "Large":
-        found, remainder = self.findings(at), self._remainder
-        is_third = self.turn == int(_Turn.THIRD)
+        """What is left becomes the flat direction. After the first descent, it is Newton's step."""
+        found, left, is_third = self.findings(at), self._remainder, self._is(_Turn.THIRD)
         is_flat = jnp.where(is_third, self._has_stayed_flat(), ~self._is_undone(at))
-        parts = _leading_by_weight(at, self.descent.sizing, remainder), leading_part(at, remainder)
-        flat = _outwards(at, remainder, leading=select(is_third, *parts))
+        leading = select(is_third, _heaviest(at, self.descent.sizing, left), leading_part(at, left))
         return self._replace(
             step=found.step,
             predicted_reduction=found.predicted_reduction,
             is_minimum=found.is_minimum,
-            flat=select(is_flat, flat, self.flat),
+            flat=select(is_flat, _outwards(at, left, leading), self.flat),
         )
-
-    def _has_stayed_flat(self) -> Array:
-        """Half of the third move is left, with a rise in f below a thousandth of its Σsᵢ²·Hᵢᵢ."""
-        left, whole = self.diagonal_sy(self._remainder), self.diagonal_sy(self.move)
-        return (left > whole / 4) & (left > _FLAT * self.descent.change)
 
     def _third_move(self, at: Candidate) -> Vector:
         """Along the method's recent steps if they were flat, else along `flat`; or zeros."""
         sizing = self.descent.sizing
-        walked = _standing_out(sizing, self.move)
+        walked = _standing_out(sizing, self.lead)
         were_flat = self.diagonal_sy(walked) > _FLAT
         few = select(were_flat, walked, _standing_out(sizing, self.flat))
         return vectors.scale(_THIRD_MOVE, _outwards(at, few, leading_part(at, few)))
@@ -185,7 +195,7 @@ class Large(NamedTuple):
         return direction, any_of(direction)
 
     def findings(self, at: Candidate) -> Findings:
-        """Those of the first descent."""
+        """Those of the first descent, with any noise that the second has found since."""
         found = self.descent.findings(at)
         kept = found._replace(
             step=self.step,
@@ -193,7 +203,7 @@ class Large(NamedTuple):
             is_minimum=self.is_minimum,
             is_minimum_if_stalled=self.is_minimum,
         )
-        return select(self.turn == int(_Turn.FIRST), found, kept)
+        return select(self._is(_Turn.FIRST), found, kept)
 
 
 def _standing_out(sizing: Sizing, move: Vector) -> Vector:
@@ -210,10 +220,10 @@ def _outwards(at: Candidate, move: Vector, leading: Vector) -> Vector:
     return vectors.scale(jnp.where(share > 0, sign / share, 0), move)
 
 
-def _leading_by_weight(at: Candidate, sizing: Sizing, move: Vector) -> Vector:
+def _heaviest(at: Candidate, sizing: Sizing, move: Vector) -> Vector:
     """The move of the unknown with the largest |sᵢ·xᵢ|·Hᵢᵢ.
 
-    Its partner in a sum may be near zero, and a look as short as that would see nothing.
+    If f reads a + b and b is near zero, b leads by share, and a look that doubles it sees nothing.
     """
     weights = vectors.times(sizing.in_sizes(move), sizing.in_sizes(at.sizes))
     return vectors.times(vectors.at_largest(weights), move)

@@ -10,7 +10,8 @@ from jaxcg._confirm.rounding import ALLOWED, Rounding
 # Where the parabola is short, sᵀy need only be so many ulps of f, and so many times the rounding in
 # the gradient. That still gives a curvature to a tenth.
 _LEAST_ULPS, _LEAST_OVER_GRADIENT = 4, 100
-# The first holds for a probe that moves an unknown by this share or more.
+# Where values are coarse, those ulps shrink in proportion for a probe that moves less than this
+# share. Otherwise one unknown among many must leave its parabola to show an ulp of them all.
 _LONG_PROBE = 0.3
 # A fall of so many clear changes shows that x is no minimum, on a parabola or off it.
 _PLAIN_FALL = 32
@@ -95,7 +96,7 @@ class Reading(NamedTuple):
     def is_sloped(self, rounding: Rounding, least: Array) -> Array:
         """|gᵀs| ≥ max(8·least, |sᵀy|) in the new part: Newton's step goes beyond the probe.
 
-        The slope must also be a few ulps of the scale of f, or the step would pass for negligible.
+        The slope must also be 32 ulps of the scale of f, or the step would pass for negligible.
         """
         least = jnp.maximum(least, _LEAST_ULPS * rounding.eps * rounding.scale)
         return self.new_slope >= jnp.maximum(ALLOWED * least, jnp.abs(self.sy - self.known_sy))

@@ -7,7 +7,7 @@ a change read from values and one for a change read from slopes. Slopes decide; 
     `in_values`         `allowance`, 8 times          `clear_in_values`, 64 times
     `in_slopes`         8 times                       `clear_in_slopes`, 64 times
 
-Measured noise raises the last two columns.
+Measured noise raises the last two columns, and all three if it shows that f is a small difference.
 """
 
 from typing import NamedTuple
@@ -41,7 +41,7 @@ def step_rtol(eps: float) -> float:
 
 
 class Rounding(NamedTuple):
-    """At a candidate x. The last two fields are measured, and grow as probes come in."""
+    """At a candidate x. The last two fields are measured as probes come in."""
 
     eps: Array
     magnitude: Array  # |f|
@@ -51,20 +51,25 @@ class Rounding(NamedTuple):
     noise: Array  # the largest change in f that no slope explained
 
     @property
-    def uncancelled(self) -> Array:
-        """|f|, or Σxᵢ²·Hᵢᵢ if the noise is about an ulp of that: f is then a small difference."""
+    def _is_small_difference(self) -> Array:
+        """The noise is within a factor of 8 of eps·Σxᵢ²·Hᵢᵢ, as that of xᵀAx - 2bᵀx + c is."""
         ulp = self.eps * self.second_order
-        has_cancelled = (ulp < ALLOWED * self.noise) & (self.noise < ALLOWED * ulp)
-        return jnp.maximum(self.magnitude, jnp.where(has_cancelled, self.second_order, 0))
+        return (ulp < ALLOWED * self.noise) & (self.noise < ALLOWED * ulp)
+
+    @property
+    def _largest_term(self) -> Array:
+        """Of the sum that f is. It is |f|, unless the terms have cancelled."""
+        hidden = jnp.where(self._is_small_difference, self.second_order, 0)
+        return jnp.maximum(self.magnitude, hidden)
 
     @property
     def scale(self) -> Array:
-        """min(|f|, Σxᵢ²·Hᵢᵢ, 10 times the fall so far): the size of f, but for a constant.
+        """min(largest term, Σxᵢ²·Hᵢᵢ, 10 times the fall so far): the size of f, but for a constant.
 
         A constant in f inflates the first, an offset in x the second and a far start the third.
         """
         by_fall = jnp.maximum(_OVER_FALL * self.fallen, _LEAST_BY_FALL * self.magnitude)
-        return jnp.minimum(jnp.minimum(self.uncancelled, self.second_order), by_fall)
+        return jnp.minimum(jnp.minimum(self._largest_term, self.second_order), by_fall)
 
     @property
     def terms(self) -> Array:
@@ -91,7 +96,7 @@ class Rounding(NamedTuple):
     @property
     def in_values(self) -> Array:
         """The rounding in f(x + s) - f(x)."""
-        return self.eps * (self.uncancelled + self.first_order) + self.of_x
+        return self.eps * (self._largest_term + self.first_order) + self.of_x
 
     @property
     def in_slopes(self) -> Array:
@@ -101,7 +106,7 @@ class Rounding(NamedTuple):
     @property
     def if_cancelled(self) -> Array:
         """The slope over the whole of an unknown that cancels out of f, as t does in t·f/t."""
-        return ALLOWED * self.eps * self.uncancelled
+        return ALLOWED * self.eps * self._largest_term
 
     @property
     def clear_in_values(self) -> Array:

@@ -19,8 +19,8 @@ from jax import Array
 
 from jaxcg._arrays import vectors
 from jaxcg._confirm.candidate import Candidate, Sample, share_moved
+from jaxcg._confirm.look import FAR, RUNG
 from jaxcg._confirm.rounding import CLEAR
-from jaxcg._confirm.running_off import FAR, RUNG
 
 _OUTER_PROBE, _INNER_PROBE, _NEAR_PROBE, _FIRST_RUNG, _LAST_RUNG = 0, 1, 2, 3, 24
 # Short enough that f still differs from f(2x) after rounding, even on a steep exponential.
