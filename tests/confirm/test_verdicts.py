@@ -180,6 +180,31 @@ def test_so_is_a_tail_that_is_slight_beside_a_large_f():
     assert asked.kind == Kind.RUNNING_OFF
 
 
+@BOTH
+def test_so_are_two_unknowns_beside_a_symmetry_of_all_the_rest(dtype):
+    """A chain that can be shifted as a whole. Its first link is a sum, which hides the tail."""
+
+    def both(x):
+        links, (value, slope) = np.append(x[0] + x[-1], x[1:-1]), softplus_tail(x[-1])
+        misfits = links - links.mean() - np.sin(np.arange(len(links))) + mean_sine
+        slopes = 200 * (misfits - misfits.mean())
+        return 1000 + 100 * misfits @ misfits + value, np.append(slopes, slopes[0] + slope)
+
+    sines, t = np.sin(np.arange(LARGE - 1)), 14 if dtype == np.float32 else 30
+    mean_sine, x = sines.mean(), np.append(sines + 0.3, t)
+    x[0] -= t
+    assert ask(both, x, fallen=1e3, stuck=1, dtype=dtype).kind == Kind.RUNNING_OFF
+
+
+def test_a_weak_parabola_beside_a_steep_wall_is_a_minimum():
+    def of_two(v, t):
+        wall = max(9 - t, 0)
+        value = 1 + (v - 1) ** 2 + 1e-6 * (t - 10) ** 2 + wall**2
+        return value, [2 * (v - 1), 2e-6 * (t - 10) - 2 * wall]
+
+    assert ask(padded(of_two), point(6, 1, 10), stuck=1, dtype=np.float32).kind == Kind.MINIMUM
+
+
 @SIZES
 def test_unless_a_weak_penalty_holds_them(n):
     both, at_intercept = groups_with_no_event_in_the_baseline(n, penalty=10 * np.exp(-8) / 16)

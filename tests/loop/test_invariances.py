@@ -8,7 +8,7 @@ from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import jaxcg
-from benchmarks.generated import changes, tuning
+from benchmarks.generated import changes, more_tuning, tuning
 from benchmarks.generated.measure import measure
 from jaxcg.problems import lennard_jones
 
@@ -23,9 +23,6 @@ def dtype(request):
 
 # These are faults of the solver, of the kinds that docs/statuses.md lists. No other draw may fail.
 KNOWN_MISSES = {
-    ("poisson_regression", 201, "float32", "oblique separation"),
-    ("low_rank", 201, "float32", "oblique separation"),
-    ("low_rank", 201, "float64", "oblique separation"),
     ("low_rank", 201, "float32", "violent start"),
     ("low_rank", 5, "float32", "product"),
 }
@@ -57,11 +54,25 @@ def test_an_unknown_that_its_units_leave_near_zero_is_not_overlooked():
         pytest.param(tuning.group_effects, 201, 200, "normalisation", id="a curve that is no tail"),
         pytest.param(tuning.lowest_mode, 50, 202, "normalisation", id="a chord that is no kink"),
         pytest.param(tuning.lowest_mode, 50, 203, "sum", id="unknowns near zero"),
+        pytest.param(tuning.eigenvector, 50, 18, "none", id="a small difference of large terms"),
+        pytest.param(tuning.eigenvector, 50, 6, "none", id="a pole that is no tail"),
+        pytest.param(tuning.group_rates, 200, 310, "constant", id="probes that must stay short"),
+        pytest.param(more_tuning.negative_binomial, 200, 300, "violent start", id="far sizes"),
     ],
 )
 def test_hard_draws_in_float32(make, n, seed, change):
     (record,) = measure(make, n, seed, [change], [np.float32])
     assert record["right"] and record["success"], record
+
+
+def test_a_periodic_confirmation_that_finds_nothing_leaves_the_method_to_go_on():
+    (record,) = measure(more_tuning.ratings, 201, 310, ["violent start"], [np.float64])
+    assert record["right"] and record["success"], record
+
+
+def test_the_methods_recent_steps_show_a_tail_that_a_symmetry_hides():
+    (record,) = measure(tuning.group_effects, 201, 302, ["oblique separation"], [np.float64])
+    assert record["status"] == "RUNNING_OFF", record
 
 
 def test_a_factorisation_is_a_minimum_with_a_derivative(dtype):
