@@ -39,6 +39,8 @@ _SHRINK_IF_CIRCLING = 0.1
 _MOST_EXTRAPOLATION, _GROWTH_OFF_A_SADDLE = 10, 4
 # A slope above this share of what the first probe did to it, which yet gains nothing, is a kink.
 _KINK = 0.01
+# A way is long if it moves an unknown by this share. Down a tail, an e-folding is usually more.
+_LONG_WAY = 0.05
 
 
 class _Secant(NamedTuple):
@@ -293,7 +295,8 @@ class Descent(NamedTuple):
 
         A long way with any gain may lead down a tail, which is better seen from its end.
         """
-        full_sy, is_long = self.sizing.full_sy, self.sizing.reach(at, self.displacement) < 1
+        full_sy = self.sizing.full_sy
+        is_long = self.sizing.reach(at, self.displacement, _LONG_WAY) < 1
         no_gain = NO_GAIN * full_sy + self.rounding.in_gradient
         no_gain += jnp.where(self.stretch.circles > 0, self.rounding.if_cancelled, 0)
         return reduction <= jnp.where(is_long, no_gain, full_sy / 4)

@@ -34,6 +34,9 @@ _FIRST_FAR, _SECOND_FAR, _NEAR, _FIRST_RUNG, _LAST_RUNG = 0, 1, 2, 3, 24
 _MUST_SHOW = 30
 # A gradient has died away when it is down to this share of what it has lost.
 _DIED_AWAY = 0.03
+# The slope far inwards, over that just outwards. Rounding seldom gives as much as the first, and
+# the pole of a symmetry f(cx) = f(x) gives more than the second.
+_SHALLOW_TAIL = 30, 1e4
 # An exponential is lost in any rounding within so many e-foldings.
 _E_FOLDINGS = 100
 
@@ -130,7 +133,8 @@ class Evidence(NamedTuple):
         # Under noise the near look is too short to measure the rounding on the ladder.
         may_steepen = (is_open & _is_level(near))[WHOLE] & ~rounding.is_noisy
         return self._replace(
-            falls_outwards=jnp.any(may_be_tail & _falls_outwards(near, far, rounding)),
+            falls_outwards=jnp.any(may_be_tail & _falls_outwards(near, far, rounding))
+            | (may_steepen & _falls_throughout(near, far, inner[WHOLE])),
             jumps=Jumps.first(
                 may_be_tail,
                 near,
@@ -220,3 +224,13 @@ def _falls_outwards(near: Look, far: Look, rounding: Rounding) -> Array:
     )
     leading = (near.slope < 0) & (far.slope <= 0) & (-far.slope < _DIED_AWAY * far.terms)
     return jnp.stack([whole[WHOLE], leading[LEADING]])
+
+
+def _falls_throughout(near: Look, far: Look, inner_steepness: Array) -> Array:
+    """|far| ≤ -near in the whole slope, and the inner steepness is 30 to 10,000 times the near.
+
+    That is a shallow tail, whatever the bounds on rounding say.
+    """
+    (least, most), fall = _SHALLOW_TAIL, -near.slope[WHOLE]
+    is_levelling = jnp.abs(far.slope[WHOLE]) <= fall
+    return is_levelling & (least * fall < inner_steepness) & (inner_steepness < most * fall)

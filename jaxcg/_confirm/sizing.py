@@ -72,11 +72,11 @@ class Sizing(NamedTuple):
         unit = vectors.size(gradient) / self.full_sy
         return vectors.times(self.sizes, vectors.scale(unit, vectors.times(self.sizes, gradient)))
 
-    def reach(self, at: Candidate, direction: Vector) -> Array:
+    def reach(self, at: Candidate, direction: Vector, own_share: float = _TRUSTED_SHARE) -> Array:
         """The largest multiple of it over which a parabola is trusted."""
 
         def share(d: Array, own: Array, size: Array) -> Array:
-            return d / jnp.maximum(_TRUSTED_SHARE * own, _TRUSTED_SIZES * size)
+            return d / jnp.maximum(own_share * own, _TRUSTED_SIZES * size)
 
         return 1 / vectors.max_norm(entrywise(share, direction, at.sizes, self.sizes))
 
