@@ -17,6 +17,8 @@ BEFORE_NEWTON = 10
 _LOCATED = 3e-3
 # Nor has it while the noise leaves an unknown looser than this share of its size.
 _VAGUE = 0.02
+# Noise in the gradient too would seldom let δ fall to this share of it.
+_FAR_BELOW_NOISE = 1e-3
 # Nor while a valley may take this share off f. In float32, NIST's MGH10 passes all else.
 _VALLEY_SHARE = 0.01
 
@@ -70,7 +72,7 @@ def _is_in_a_valley(step: NewtonStep, rounding: Rounding) -> Array:
 
     With more noise than rounding in residuals explains, its slope may be noise too.
     """
-    is_slope_sound = rounding.true_noise <= ALLOWED * _by_residuals(rounding)
+    is_slope_sound = _is_noise_of_residuals(rounding)
     is_steep = step.valley_gain > _VALLEY_SHARE * rounding.magnitude
     # A slope that would take all of f within a few ulps of x is that of a flat bottom's side.
     is_steep &= ALLOWED * rounding.eps * step.valley_gain < rounding.magnitude
@@ -78,7 +80,17 @@ def _is_in_a_valley(step: NewtonStep, rounding: Rounding) -> Array:
 
 
 def _is_vague(step: NewtonStep, rounding: Rounding) -> Array:
-    return rounding.is_noisy & (step.noise_spread > _VAGUE)
+    """Noise leaves an unknown loose, unless it is rounding in residuals and δ is far below it.
+
+    The slopes are then finer than the values, and the unknown may be loose by a symmetry.
+    """
+    is_in_values = _is_noise_of_residuals(rounding)
+    is_in_values &= step.predicted_reduction < _FAR_BELOW_NOISE * rounding.noise
+    return rounding.is_noisy & (step.noise_spread > _VAGUE) & ~is_in_values
+
+
+def _is_noise_of_residuals(rounding: Rounding) -> Array:
+    return rounding.true_noise <= ALLOWED * _by_residuals(rounding)
 
 
 def _is_within_noise(step: NewtonStep, rounding: Rounding) -> Array:
