@@ -220,10 +220,7 @@ def _fall(at: Candidate, model: Dense | Large, sample: Sample) -> Array:
     fall = jnp.where(is_clear, by_slopes, 0)
     is_of_a_sum = (share <= _TINY_MOVE) & (-change < _LONG_SUM * rounding.in_values)
     is_of_a_sum &= jnp.abs(both_slopes) < -change / 2
-    # A smaller fall in the values will do if f is falling faster still at the end.
-    falls_on = vectors.dot(at.free(sample.gradient), s) < change
-    least = jnp.where(falls_on, rounding.allowance, rounding.clear_fall)
-    fall = jnp.where((-change > least) & ~is_of_a_sum, -change, fall)
+    fall = jnp.where((-change > rounding.clear_fall) & ~is_of_a_sum, -change, fall)
     return jnp.where(jnp.isfinite(change + both_slopes), fall, 0)
 
 
