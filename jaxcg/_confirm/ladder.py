@@ -94,8 +94,9 @@ class Jumps(NamedTuple):
         is_tail |= self.may_be_tail[WHOLE] & self._excess_jumps(rung, parabola, least) & ~is_first
         # The leading slope has no such error, so any that is positive belongs to the tail.
         shows = jumps.at[LEADING].set(rung.slope[LEADING] > 0)
+        # The ladder goes on however steeply f falls inwards, since that leads off a plateau.
         return self._replace(
-            may_be_tail=self.may_be_tail & (is_tail | ~(jnp.abs(rung.slope) > self.slope_limit)),
+            may_be_tail=self.may_be_tail & (is_tail | ~(rung.slope > self.slope_limit)),
             steepest=jnp.fmax(self.steepest, jnp.abs(rung.slope)),
             faintest=jnp.minimum(self.faintest, jnp.where(shows, rung.slope, jnp.inf)),
             has_jumped=jumps,

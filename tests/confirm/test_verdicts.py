@@ -196,6 +196,16 @@ def test_so_are_two_unknowns_beside_a_symmetry_of_all_the_rest(dtype):
     assert ask(both, x, fallen=1e3, stuck=1, dtype=dtype).kind == Kind.RUNNING_OFF
 
 
+@SIZES
+def test_a_well_far_inside_a_plateau_is_found(n):
+    def misfit(rate):
+        level = np.exp(-3 * rate)
+        return 1e4 * (level - 0.8) ** 2, -6e4 * (level - 0.8) * level
+
+    asked = ask(beside_a_bowl(misfit), point(n, 1, 31), fallen=1e5, dtype=np.float32)
+    assert asked.kind == Kind.GO_ON and asked.answer.is_escape
+
+
 def test_a_weak_parabola_beside_a_steep_wall_is_a_minimum():
     def of_two(v, t):
         wall = max(9 - t, 0)
