@@ -131,9 +131,22 @@ def begin(at: Candidate, last_gain: Array, recent_steps: Vector) -> tuple[Inquir
 def tell(at: Candidate, inquiry: Inquiry, sample: Sample) -> tuple[Inquiry, Vector]:
     """Learn from a probe, and give the next."""
     fall = together(_fall(at, inquiry.model, sample))
+    inquiry, move = control.first_of(
+        (inquiry, sample.asked),
+        (inquiry.stage == int(_Stage.MODEL), lambda _: _tell_model(at, inquiry, sample)),
+        (inquiry.stage == int(_Stage.LOOKS), lambda _: _tell_evidence(at, inquiry, sample)),
+        (inquiry.stage == int(_Stage.SEPARATION), lambda _: _tell_separation(at, inquiry, sample)),
+    )
+    inquiry = _with_fall(at, inquiry, sample, jnp.maximum(fall, inquiry.evidence.integral.fall))
+    along_x = vectors.scale(inquiry.separation.length, at.free(at.x))
+    return inquiry, select(inquiry.stage == int(_Stage.SEPARATION), along_x, move)
+
+
+def _with_fall(at: Candidate, inquiry: Inquiry, sample: Sample, fall: Array) -> Inquiry:
+    """Keep the probe if it is the deepest so far."""
     is_deepest = fall > inquiry.deepest_fall
     first, last = (vectors.dot(at.free(g), sample.moved) for g in (at.gradient, sample.gradient))
-    inquiry = inquiry._replace(
+    return inquiry._replace(
         deepest_fall=jnp.where(is_deepest, fall, inquiry.deepest_fall),
         deepest_move=select(is_deepest, sample.moved, inquiry.deepest_move),
         falls_further=jnp.where(is_deepest, last < 0, inquiry.falls_further),
@@ -141,15 +154,6 @@ def tell(at: Candidate, inquiry: Inquiry, sample: Sample) -> tuple[Inquiry, Vect
             is_deepest, _rises_by_slopes(first, last, fall), inquiry.is_contradicted
         ),
     )
-
-    inquiry, move = control.first_of(
-        (inquiry, sample.asked),
-        (inquiry.stage == int(_Stage.MODEL), lambda _: _tell_model(at, inquiry, sample)),
-        (inquiry.stage == int(_Stage.LOOKS), lambda _: _tell_evidence(at, inquiry, sample)),
-        (inquiry.stage == int(_Stage.SEPARATION), lambda _: _tell_separation(at, inquiry, sample)),
-    )
-    along_x = vectors.scale(inquiry.separation.length, at.free(at.x))
-    return inquiry, select(inquiry.stage == int(_Stage.SEPARATION), along_x, move)
 
 
 def _tell_model(at: Candidate, inquiry: Inquiry, sample: Sample) -> tuple[Inquiry, Vector]:

@@ -1,7 +1,8 @@
-"""Two tests of whether f has died away as an exponential does, by looks from x towards zero.
+"""What a ladder of looks from x towards zero shows. Each look is a rung.
 
-Each look is a rung of the ladder. `Jumps` goes by bounds on rounding, and can follow a tail from
-any depth. `Steepening` measures the rounding, and so sees a shallow tail that those bounds hide.
+Two tests ask whether f has died away as an exponential does. `Jumps` goes by bounds on rounding,
+and can follow a tail from any depth. `Steepening` measures the rounding, and so sees a shallow tail
+that those bounds hide. `Integral` finds the well inside a plateau, where a constant in f hides it.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from jaxcg._confirm.look import (
     WHOLE,
     Look,
 )
+from jaxcg._confirm.rounding import Rounding
 
 # A slope above this share of Σ|yᵢ·sᵢ| is more than an error in the direction gives.
 _WELL_ALIGNED = 0.3
@@ -37,7 +39,8 @@ class Jumps(NamedTuple):
     All but the last two fields have shape (2,), as in `Look`.
     """
 
-    may_be_tail: Array  # whether the slope is one-sided, and may yet jump
+    goes_on: Array  # whether f is far steeper inwards, and the rungs have not yet met that slope
+    is_level: Array  # whether f is so outwards, as it is on a tail
     slope_limit: Array  # beyond this, with no jump so far, none will come
     steepest: Array  # so far, the near look included
     faintest: Array  # that showed on a rung; 0 unless f may be a hinge
@@ -49,7 +52,8 @@ class Jumps(NamedTuple):
     def none(cls, zero: Array) -> "Jumps":
         pair = jnp.stack([zero, zero])
         return cls(
-            may_be_tail=pair > 0,
+            goes_on=pair > 0,
+            is_level=pair > 0,
             slope_limit=pair,
             steepest=pair,
             faintest=pair,
@@ -61,9 +65,10 @@ class Jumps(NamedTuple):
     @classmethod
     def first(
         cls,
-        may_be_tail: Array,
         near: Look,
         *,
+        is_one_sided: Array,
+        is_level: Array,
         least_slope: Array,
         inner_steepness: Array,
         excess: Array,
@@ -73,7 +78,8 @@ class Jumps(NamedTuple):
         """From the near look outwards, whose slope and `excess` the first rung must far exceed."""
         steepest = NEAR_WEIGHT * jnp.abs(near.slope) + least_slope
         return cls.none(jnp.zeros_like(excess))._replace(
-            may_be_tail=may_be_tail,
+            goes_on=is_one_sided,
+            is_level=is_level,
             slope_limit=jnp.minimum(_TAIL_RANGE * steepest, inner_steepness / FAR_STEEPER),
             steepest=steepest,
             faintest=jnp.where(may_be_hinge, jnp.inf, jnp.zeros_like(steepest)),
@@ -87,16 +93,18 @@ class Jumps(NamedTuple):
 
     def after(self, rung: Look, parabola: Look, least: Array, is_first: Array) -> "Jumps":
         """With one more rung, on which no slope below `least` counts."""
-        jumps = self.may_be_tail & (rung.slope >= FAR_STEEPER * jnp.fmax(self.steepest, least))
+        may_be_tail = self.goes_on & self.is_level
+        jumps = may_be_tail & (rung.slope >= FAR_STEEPER * jnp.fmax(self.steepest, least))
         # A tail may jump one rung before it stands clear of the error in the direction.
         is_tail = self.is_tail | jnp.any((jumps | self.has_jumped) & _is_aligned(rung))
         # The outer side alone may fit its parabola by chance, so the first rung must fit too.
-        is_tail |= self.may_be_tail[WHOLE] & self._excess_jumps(rung, parabola, least) & ~is_first
+        is_tail |= may_be_tail[WHOLE] & self._excess_jumps(rung, parabola, least) & ~is_first
         # The leading slope has no such error, so any that is positive belongs to the tail.
         shows = jumps.at[LEADING].set(rung.slope[LEADING] > 0)
-        # The ladder goes on however steeply f falls inwards, since that leads off a plateau.
+        is_at_wall = (rung.slope > self.slope_limit) | ~jnp.isfinite(rung.change)
+        # Level or not, it goes on however steeply f falls inwards, since that leads off a plateau.
         return self._replace(
-            may_be_tail=self.may_be_tail & (is_tail | ~(rung.slope > self.slope_limit)),
+            goes_on=self.goes_on & (is_tail | ~is_at_wall),
             steepest=jnp.fmax(self.steepest, jnp.abs(rung.slope)),
             faintest=jnp.minimum(self.faintest, jnp.where(shows, rung.slope, jnp.inf)),
             has_jumped=jumps,
@@ -154,3 +162,24 @@ class Steepening(NamedTuple):
         explained = self.coefficient * length**2 / (1 - length) ** 3
         is_steep = jnp.isfinite(explained) & (rung.slope[WHOLE] >= FAR_STEEPER * explained)
         return self._replace(steep_rungs=jnp.where(is_steep, self.steep_rungs + 1, 0))
+
+
+class Integral(NamedTuple):
+    """An upper sum for the change in f along the ladder, from the slopes at its rungs."""
+
+    length: Array  # of the last rung
+    slope: Array  # there, for each unit of length
+    change: Array
+    fall: Array  # -change, if that is clear and the values allow it; else 0
+
+    @classmethod
+    def none(cls, zero: Array) -> "Integral":
+        return cls(length=zero, slope=zero, change=zero, fall=zero)
+
+    def after(self, rung: Look, length: Array, rounding: Rounding) -> "Integral":
+        slope = (rung.slope + rung.rounding)[WHOLE] / length
+        change = self.change + jnp.maximum(slope, self.slope) * (length - self.length)
+        is_clear = -change > rounding.clear_in_slopes
+        is_clear &= rounding.has_coarse_values & (rung.change <= change + rounding.allowance)
+        fall = jnp.where(is_clear, -change, 0)
+        return Integral(length=length, slope=slope, change=change, fall=fall)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcg._arrays.scalar_packing import together
 from jaxcg._arrays.vectors import select
-from jaxcg._confirm.ladder import Jumps, Steepening
+from jaxcg._confirm.ladder import Integral, Jumps, Steepening
 from jaxcg._confirm.look import (
     FAR,
     FAR_STEEPER,
@@ -52,6 +52,7 @@ class Evidence(NamedTuple):
     falls_outwards: Array
     jumps: Jumps
     steepening: Steepening
+    integral: Integral
 
     @classmethod
     def none(cls, zero: Array) -> "Evidence":
@@ -65,6 +66,7 @@ class Evidence(NamedTuple):
             falls_outwards=jnp.array(False),
             jumps=Jumps.none(zero),
             steepening=Steepening.none(zero),
+            integral=Integral.none(zero),
         )
 
     @property
@@ -74,9 +76,9 @@ class Evidence(NamedTuple):
     @property
     def is_done(self) -> Array:
         """The first rung is always made, since it may find a lower point."""
-        may_be_tail = jnp.any(self.jumps.may_be_tail)
-        may_be_tail |= self.steepening.may_be_tail(rungs=self.made - _FIRST_RUNG)
-        is_undecided = may_be_tail & ~self.is_running_off
+        goes_on = jnp.any(self.jumps.goes_on)
+        goes_on |= self.steepening.may_be_tail(rungs=self.made - _FIRST_RUNG)
+        is_undecided = goes_on & ~self.is_running_off
         return self.made > jnp.where(is_undecided, _LAST_RUNG, _FIRST_RUNG)
 
     def after(self, look: Look, rounding: Rounding, meets_bound: Array | bool) -> "Evidence":
@@ -123,21 +125,22 @@ class Evidence(NamedTuple):
         """Judge the outer side, and say which tests the ladder is to make."""
         rises = _rises_in_value(seen, rounding)
         rises |= _rises_off_parabola(seen, self._parabola, rounding)
-        is_open = _is_usable(seen) & ~(rises | meets_bound)
         near, far = seen.despite_noise(rounding), self.outer.despite_noise(rounding)
+        is_level = _is_usable(seen) & _is_level(near) & ~(rises | meets_bound)
 
         unseen = rounding.in_gradient + LEAST_OF_BOUND * rounding.if_cancelled
         unseen += jnp.where(rounding.is_noisy, rounding.clear_fall, 0)
         least, inner = _outer_rounding(far, unseen), self.inner_steepness
-        may_be_tail = is_open & _is_one_sided(inner, near, far, least) & (inner > far.rounding)
+        is_one_sided = _is_one_sided(inner, near, far, least)
         # Under noise the near look is too short to measure the rounding on the ladder.
-        may_steepen = (is_open & _is_level(near))[WHOLE] & ~rounding.is_noisy
+        may_steepen = is_level[WHOLE] & ~rounding.is_noisy
         return self._replace(
-            falls_outwards=jnp.any(may_be_tail & _falls_outwards(near, far, rounding))
+            falls_outwards=jnp.any(is_level & is_one_sided & _falls_outwards(near, far, rounding))
             | (may_steepen & _falls_throughout(near, far, inner[WHOLE])),
             jumps=Jumps.first(
-                may_be_tail,
                 near,
+                is_one_sided=is_one_sided,
+                is_level=is_level,
                 least_slope=least,
                 inner_steepness=inner,
                 excess=seen.excess(self._parabola),
@@ -155,12 +158,17 @@ class Evidence(NamedTuple):
         return self._replace(
             jumps=self.jumps.after(rung, self._parabola, least, is_first=self.made == _FIRST_RUNG),
             steepening=self.steepening.after(rung, length),
+            integral=self.integral.after(rung, length, rounding),
         )
 
 
 def _is_spurious(inner: Look, rounding: Rounding) -> Array:
-    """f has fallen inwards; or |gᵀs| is 30 times the rounding of f, which yet has not risen."""
+    """f has fallen inwards; or |gᵀs| is 30 times the rounding of f, which yet has not risen.
+
+    Coarse values need not show the rise, since a wall may be as narrow as it is steep.
+    """
     is_steep = jnp.abs(inner.slope) > _MUST_SHOW * rounding.allowance
+    is_steep &= ~rounding.has_coarse_values
     has_fallen = inner.change < -rounding.clear_fall
     return has_fallen | (is_steep & (inner.change <= rounding.clear_fall))
 
@@ -209,9 +217,9 @@ def _tail_onset(inner: Look, rounding: Rounding) -> Array:
 
 
 def _is_one_sided(inner_steepness: Array, near: Look, far: Look, least: Array) -> Array:
-    """f does not rise at the near look, and the inner steepness is 10 times either outer slope."""
+    """The inner steepness is 10 times either outer slope, and more than their rounding."""
     outer_steepness = jnp.fmax(jnp.abs(near.slope), jnp.abs(far.slope)) + least
-    return _is_level(near) & (inner_steepness >= FAR_STEEPER * outer_steepness)
+    return (inner_steepness >= FAR_STEEPER * outer_steepness) & (inner_steepness > far.rounding)
 
 
 def _falls_outwards(near: Look, far: Look, rounding: Rounding) -> Array:

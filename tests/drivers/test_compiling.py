@@ -150,8 +150,8 @@ print(json.dumps([bool(result.success), before.items() <= jax.config.values.item
 
 # Each kernel takes about 10 ms to compile. These leave a little to spare.
 BUDGETS = {
-    "4": {"begin": 12, "make_pass": 200, "confirm": 265, "result": 13, "loop": 348},
-    "100": {"begin": 14, "make_pass": 112, "confirm": 348, "result": 12, "loop": 474},
+    "4": {"begin": 12, "make_pass": 200, "confirm": 288, "result": 13, "loop": 348},
+    "100": {"begin": 14, "make_pass": 112, "confirm": 364, "result": 12, "loop": 474},
     "1000": {"begin": 16, "make_pass": 118, "confirm": 465, "result": 12, "loop": 585},
 }
 COUNT_KERNELS = """
