@@ -91,7 +91,18 @@ class Sizing(NamedTuple):
         return entrywise(part, off_bounds, self.sizes, at.sizes, at.start_sizes)
 
     def patternless_move(self, at: Candidate, probes: Array) -> Vector:
-        return at.with_room(vectors.times(self.sizes, patternless(self.sizes, probes)))
+        """While sizes are measured, a long move of an unknown that has grown goes away from zero.
+
+        It may be on a plateau, and the wall on the inner side would shrink its size to nothing.
+        """
+
+        def move(size: Array, number: Array, x: Array, start_size: Array) -> Array:
+            is_long = (size > _TRUSTED_SHARE * jnp.abs(x)) & (jnp.abs(x) > start_size)
+            goes_outwards = is_long & (probes < SIZING_PROBES)
+            return size * jnp.where(goes_outwards, jnp.copysign(number, x), number)
+
+        numbers = patternless(self.sizes, probes)
+        return at.with_room(entrywise(move, self.sizes, numbers, at.x, at.start_sizes))
 
     def off_bounds(self, at: Candidate, sample: Sample) -> "Sizing":
         """An unknown whose probe meets a bound is frozen, since clipping spoils conjugacy."""
@@ -159,6 +170,13 @@ class Sizing(NamedTuple):
         def departure(size: Array, long: Array, short: Array) -> Array:
             return jnp.fmin(size * jnp.abs(long - short / _SHORTER) / each.astype(size.dtype), 1)
 
+        def unless_faint(
+            departure: Array, size: Array, own: Array, long: Array, short: Array
+        ) -> Array:
+            # Far out on a plateau a size outgrows its unknown before y can show a departure.
+            is_bent = jnp.abs(long - short / _SHORTER) > jnp.abs(long)
+            return jnp.where(is_bent & (size > _TRUSTED_SHARE * own), 1, departure)
+
         def cut_back(size: Array, departure: Array, own: Array, g: Array) -> Array:
             # A steep unknown is on no tail, and may have far to go from a start near zero.
             by_slope = each.astype(size.dtype) / jnp.abs(g)
@@ -171,6 +189,7 @@ class Sizing(NamedTuple):
         shortens &= _SHORTER**2 * self.full_sy > least
         shortening = jnp.where(shortens, _SHORTER, jnp.ones_like(each))
         sizes = vectors.scale(shortening, self.sizes)
+        departures = entrywise(unless_faint, departures, sizes, at.sizes, long_y, short_y)
         sizes = entrywise(cut_back, sizes, departures, at.sizes, at.free(at.gradient))
         return self._replace(sizes=sizes, full_sy=shortening**2 * self.full_sy)
 
