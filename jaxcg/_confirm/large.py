@@ -165,7 +165,9 @@ class Large(NamedTuple):
         """What is left becomes the flat direction. After the first descent, it is Newton's step."""
         found, left, is_third = self.findings(at), self._remainder, self._is(_Turn.THIRD)
         is_flat = jnp.where(is_third, self._has_stayed_flat(), ~self._is_undone(at))
-        leading = select(is_third, _heaviest(at, self.descent.sizing, left), leading_part(at, left))
+        leading = select(
+            is_third, _most_grown(at, self.descent.sizing, left), leading_part(at, left)
+        )
         return self._replace(
             step=found.step,
             predicted_reduction=found.predicted_reduction,
@@ -220,12 +222,12 @@ def _outwards(at: Candidate, move: Vector, leading: Vector) -> Vector:
     return vectors.scale(jnp.where(share > 0, sign / share, 0), move)
 
 
-def _heaviest(at: Candidate, sizing: Sizing, move: Vector) -> Vector:
-    """The move of the unknown with the largest |sᵢ·xᵢ|·Hᵢᵢ.
+def _most_grown(at: Candidate, sizing: Sizing, move: Vector) -> Vector:
+    """The move of the unknown with the largest |sᵢ|·√Hᵢᵢ, times its growth since the start.
 
     If f reads a + b and b is near zero, b leads by share, and a look that doubles it sees nothing.
     """
-    weights = vectors.times(sizing.in_sizes(move), sizing.in_sizes(at.sizes))
+    weights = vectors.times(sizing.in_sizes(move), vectors.over(at.sizes, at.start_sizes))
     return vectors.times(vectors.at_largest(weights), move)
 
 
