@@ -111,7 +111,8 @@ class Basis(NamedTuple):
         # A row that met a wall is the likeliest tail, and others mixed in would only blur it.
         loosest_wall = jnp.argmax(jnp.where(self.walls, self._row_shares(at), 0))
         alone = (indices(growth) == loosest_wall.astype(jnp.int32)).astype(growth.dtype)
-        lengths = jnp.where(jnp.any(self.walls) & ~rounding.is_noisy, alone, lengths)
+        is_alone = jnp.any(self.walls) & ~rounding.is_noisier_than_residuals
+        lengths = jnp.where(is_alone, alone, lengths)
         return lengths, lengths * growth
 
     def flattest_direction(self, at: Candidate, rounding: Rounding) -> tuple[Vector, Array]:

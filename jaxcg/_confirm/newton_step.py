@@ -72,7 +72,7 @@ def _is_in_a_valley(step: NewtonStep, rounding: Rounding) -> Array:
 
     With more noise than rounding in residuals explains, its slope may be noise too.
     """
-    is_slope_sound = _is_noise_of_residuals(rounding)
+    is_slope_sound = ~rounding.is_noisier_than_residuals
     is_steep = step.valley_gain > _VALLEY_SHARE * rounding.magnitude
     # A slope that would take all of f within a few ulps of x is that of a flat bottom's side.
     is_steep &= ALLOWED * rounding.eps * step.valley_gain < rounding.magnitude
@@ -84,13 +84,9 @@ def _is_vague(step: NewtonStep, rounding: Rounding) -> Array:
 
     The slopes are then finer than the values, and the unknown may be loose by a symmetry.
     """
-    is_in_values = _is_noise_of_residuals(rounding)
+    is_in_values = ~rounding.is_noisier_than_residuals
     is_in_values &= step.predicted_reduction < _FAR_BELOW_NOISE * rounding.noise
     return rounding.is_noisy & (step.noise_spread > _VAGUE) & ~is_in_values
-
-
-def _is_noise_of_residuals(rounding: Rounding) -> Array:
-    return rounding.true_noise <= ALLOWED * _by_residuals(rounding)
 
 
 def _is_within_noise(step: NewtonStep, rounding: Rounding) -> Array:
@@ -106,15 +102,10 @@ def is_lost_in_rounding(step: NewtonStep, rounding: Rounding) -> Array:
     hide a long way down.
     """
     hidden = ALLOWED * rounding.in_slopes + jnp.where(
-        step.has_long_parabola, _by_residuals(rounding), 0
+        step.has_long_parabola, rounding.of_residuals, 0
     )
     hidden += 2 * rounding.true_noise
     return _is_located(step) & (step.predicted_reduction <= hidden)
-
-
-def _by_residuals(rounding: Rounding) -> Array:
-    """√(f·`of_x`): how much rounding in the residuals changes a sum of squares."""
-    return jnp.sqrt(rounding.scale) * jnp.sqrt(rounding.of_x)
 
 
 def _is_all_rounding(step: NewtonStep, rounding: Rounding) -> Array:

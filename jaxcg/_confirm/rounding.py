@@ -137,6 +137,15 @@ class Rounding(NamedTuple):
         return jnp.where(self.is_noisy, self.noise, 0)
 
     @property
+    def of_residuals(self) -> Array:
+        """√(f·`of_x`): how much rounding in the residuals changes a sum of squares."""
+        return jnp.sqrt(self.scale) * jnp.sqrt(self.of_x)
+
+    @property
+    def is_noisier_than_residuals(self) -> Array:
+        return self.true_noise > ALLOWED * self.of_residuals
+
+    @property
     def has_coarse_values(self) -> Array:
         """Whether a constant in f leaves slopes far finer than values."""
         return self.clear_in_values > _COARSE * self.clear_in_slopes
