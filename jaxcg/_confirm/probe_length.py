@@ -16,7 +16,7 @@ from jaxcg._arrays.control import first_true
 from jaxcg._arrays.scalar_packing import together
 from jaxcg._confirm.candidate import first_share
 from jaxcg._confirm.reading import Reading
-from jaxcg._confirm.rounding import ALLOWED, Rounding
+from jaxcg._confirm.rounding import ALLOWED, CLEAR, Rounding
 
 # The edge of a plateau may take many halvings to find.
 _MOST_TRIES, _MOST_TRIES_ON_A_PLATEAU = 14, 40
@@ -38,6 +38,10 @@ _KINK_POWER = 0.5
 _CHORD = 0.01
 # Along a symmetry, a probe ends once rounding the move raises f so many times `in_gradient`.
 _FARTHEST = 100
+# Noise seldom gives two misfits that are in proportion to their lengths within this share.
+_SAME_BIAS = 0.01
+# The error in the gradient of an ODE solver hides far less than this share of f.
+_WRONG_SLOPE_SHARE = 1e-3
 
 
 class Search(NamedTuple):
@@ -51,9 +55,9 @@ class Search(NamedTuple):
     curvature_length: Array  # of that try
     unchecked_curvature: Array  # at the first try that slopes resolved and values did not
     on_plateau: Array  # whether f was level at `too_short`
-    has_met_wall: (
-        Array  # whether a long try found a clear rise, which earlier probes do not explain
-    )
+    has_met_wall: Array  # whether a long try found a clear rise that is new to this probe
+    bias: Array  # the last try's misfit, for each unit of length
+    has_wrong_slope: Array  # whether two tries have shown that the values contradict the gradient
     seeks_edge: Array  # whether the edge of a plateau is to be found closely
     nonsmooth: Array  # whether a try met a kink, a cliff or the edge of f's domain
 
@@ -69,6 +73,8 @@ class Search(NamedTuple):
             unchecked_curvature=zero + jnp.nan,
             on_plateau=jnp.array(False),
             has_met_wall=jnp.array(False),
+            bias=zero,
+            has_wrong_slope=jnp.array(False),
             seeks_edge=jnp.asarray(seeks_edge),
             nonsmooth=jnp.array(False),
         )
@@ -166,7 +172,8 @@ def after_try(
         shape=shape,
         sy=read.most_new_sy(rounding),
         has_met_wall=search.has_met_wall,
-        nonsmooth=is_done & _is_nonsmooth(search, rounding, read, tried, shape, eps),
+        nonsmooth=search.has_wrong_slope
+        | (is_done & _is_nonsmooth(search, rounding, read, tried, shape, eps)),
         was_bracketed=search.is_bracketed & ~tried.is_biased,
         is_too_long=tried.is_too_long & ~tried.is_parabola,
         growth=jnp.minimum(growth, jnp.maximum(_DOUBLING + room, 0)),
@@ -247,13 +254,28 @@ def _is_wall(rounding: Rounding, read: Reading, tried: _Try) -> Array:
     return is_new & tried.is_too_long & tried.is_nearby & (tried.share >= _LEAST_WALL_SHARE)
 
 
+def _is_wrong_slope(search: Search, rounding: Rounding, read: Reading, bias: Array) -> Array:
+    """The misfit is in proportion to the length, and misfit²/(2·sᵀy) > |f|/1000.
+
+    That is how far the values would fall, by Newton's step on their own slope.
+    """
+    is_steady = jnp.abs(bias - search.bias) < _SAME_BIAS * bias
+    is_steady &= jnp.abs(search.length - search.curvature_length) > _SAME_CURVATURE
+    is_clear = read.misfit > jnp.maximum(read.new_sy, CLEAR * rounding.eps * rounding.magnitude)
+    fall = read.misfit * (read.misfit / (2 * read.new_sy))
+    return is_steady & is_clear & (fall > _WRONG_SLOPE_SHARE * rounding.magnitude)
+
+
 def _narrowed(search: Search, rounding: Rounding, read: Reading, tried: _Try) -> Search:
     is_level = read.sy < rounding.in_slopes + rounding.along(read.diagonal_sy)
     is_cliff = read.is_unexplained & ~tried.fits & tried.is_nearby
     is_cliff |= ~read.is_finite & (tried.share < _SHORT_SHARE)
     curvature, unchecked = tried.trend.curvature, search.unchecked_curvature
     is_first_unchecked = tried.is_resolved & ~tried.is_checked & jnp.isnan(unchecked)
+    bias = read.misfit * jnp.exp(-search.length)
     return search._replace(
+        bias=bias,
+        has_wrong_slope=search.has_wrong_slope | _is_wrong_slope(search, rounding, read, bias),
         tries=search.tries + 1,
         too_short=jnp.where(tried.is_too_short, search.length, search.too_short),
         too_long=jnp.where(tried.is_too_long, search.length, search.too_long),
