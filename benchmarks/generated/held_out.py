@@ -46,18 +46,17 @@ def choices(rng, n):
     return Model(_choices, (offers, 1.0 * counts), np.zeros(n), truth, has_symmetry=True)
 
 
-def _decays(p, times, signals):
-    heights, rates = p[: 2 * len(signals)].reshape(2, -1, 1)
-    return jnp.sum(((heights * jnp.exp(-rates * times) - signals) / 3) ** 2) / 2
+def _saturations(p, doses, speeds):
+    tops, halves = p[: 2 * len(speeds)].reshape(2, -1, 1)
+    return jnp.sum(((tops * doses / (jnp.exp(halves) + doses) - speeds) / 0.4) ** 2) / 2
 
 
-def decays(rng, n):
-    """A height and a rate for each curve of 20 readings. An odd unknown is unused."""
-    heights, rates = rng.uniform(80, 300, (n // 2, 1)), rng.uniform(0.02, 0.08, (n // 2, 1))
-    times, near = np.linspace(0, 60, 20), np.pad(np.append(heights, rates), (0, n % 2))
-    data = times, rng.normal(heights * np.exp(-rates * times), 3)
-    start = np.where(np.arange(n) < n // 2, 100, 0.03)
-    return Model(_decays, data, start, near, has_one_basin=False)
+def saturations(rng, n):
+    """Michaelis and Menten's two constants for each enzyme. An odd unknown is unused."""
+    tops, halves = rng.uniform(10, 40, (n // 2, 1)), rng.normal(3, 0.7, (n // 2, 1))
+    doses, near = np.geomspace(1, 500, 16), np.pad(np.append(tops, halves), (0, n % 2))
+    data = doses, rng.normal(tops * doses / (np.exp(halves) + doses), 0.4)
+    return Model(_saturations, data, np.ones(n), near, has_one_basin=False)
 
 
 def _levelling(heights, pairs, rises):
@@ -85,4 +84,4 @@ def single_index(rng, n):
     return Model(_single_index, data, np.ones(n), truth, has_symmetry=True, has_one_basin=False)
 
 
-MODELS = [probit_regression, insurance_claims, choices, decays, levelling, single_index]
+MODELS = [probit_regression, insurance_claims, choices, saturations, levelling, single_index]

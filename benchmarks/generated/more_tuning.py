@@ -1,4 +1,4 @@
-"""Six more models on which the verdict was tuned, in the form of those in `tuning`."""
+"""Seven more models on which the verdict was tuned, in the form of those in `tuning`."""
 
 import jax
 import jax.numpy as jnp
@@ -85,4 +85,18 @@ def calibration(rng, n):
     return Model(_gains, data, np.ones(n), truth, has_symmetry=True, has_one_basin=False)
 
 
-MODELS = [negative_binomial, survival, ratings, means_and_spreads, phases, calibration]
+def _decays(p, times, signals):
+    heights, rates = p[: 2 * len(signals)].reshape(2, -1, 1)
+    return jnp.sum(((heights * jnp.exp(-rates * times) - signals) / 3) ** 2) / 2
+
+
+def decays(rng, n):
+    """A height and a rate for each curve of 20 readings. An odd unknown is unused."""
+    heights, rates = rng.uniform(80, 300, (n // 2, 1)), rng.uniform(0.02, 0.08, (n // 2, 1))
+    times, near = np.linspace(0, 60, 20), np.pad(np.append(heights, rates), (0, n % 2))
+    data = times, rng.normal(heights * np.exp(-rates * times), 3)
+    start = np.where(np.arange(n) < n // 2, 100, 0.03)
+    return Model(_decays, data, start, near, has_one_basin=False)
+
+
+MODELS = [negative_binomial, survival, ratings, means_and_spreads, phases, calibration, decays]
