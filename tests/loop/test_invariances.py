@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.ode import odeint
+from jax.lax import stop_gradient
 from numpy.testing import assert_allclose
 
 import jaxcg
@@ -57,12 +58,24 @@ def test_an_unknown_that_its_units_leave_near_zero_is_not_overlooked():
         pytest.param(tuning.eigenvector, 50, 18, "none", id="a small difference of large terms"),
         pytest.param(tuning.eigenvector, 50, 6, "none", id="a pole that is no tail"),
         pytest.param(tuning.group_rates, 200, 310, "constant", id="probes that must stay short"),
+        pytest.param(more_tuning.decays, 201, 400, "normalisation", id="a plateau beside a curve"),
+        pytest.param(more_tuning.decays, 201, 405, "none", id="a plateau too faint to size"),
+        pytest.param(more_tuning.decays, 201, 407, "sum", id="the wall of a plateau"),
+        pytest.param(more_tuning.decays, 201, 406, "constant", id="a well that values hide"),
         pytest.param(more_tuning.negative_binomial, 200, 300, "violent start", id="far sizes"),
     ],
 )
 def test_hard_draws_in_float32(make, n, seed, change):
     (record,) = measure(make, n, seed, [change], [np.float32])
     assert record["right"] and record["success"], record
+
+
+def test_a_wrong_gradient_is_no_noise_however_far_f_has_fallen(float32):
+    def misfit(x):
+        return 1e6 * (x[0] - 1) ** 2 + (x[1] - 1) ** 2 / 2 + 10 * (x[1] - stop_gradient(x[1])) + 300
+
+    for start in ([9.0, 0.0], [-30.0, 3.0], [100.0, -2.0]):
+        assert not jaxcg.minimize(misfit, jnp.array(start)).success
 
 
 def test_a_periodic_confirmation_that_finds_nothing_leaves_the_method_to_go_on():
