@@ -1,29 +1,19 @@
 """`least_squares`."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from chex import ArrayTree
 
-from jaxcg._arrays import control, vectors
-from jaxcg._arrays.box import VectorBox
-from jaxcg._arrays.scalar_packing import fuses_loops
 from jaxcg._checks import check_choice, check_function, check_range
-from jaxcg._derivatives import implicit
 from jaxcg._derivatives.linear_solve import Implicit
-from jaxcg._loop.limits import Limits
-from jaxcg._loop.result import Result, trimmed, with_precision_named
-from jaxcg._objective.objective import TracedObjective
-from jaxcg._objective.program import Operands, Program
-from jaxcg._solve import observers
+from jaxcg._loop.result import Result, with_precision_named
+from jaxcg._solve import squares_calls
 from jaxcg._solve.bounds import Box
 from jaxcg._solve.inputs import clean_arguments
-from jaxcg._solve.options import Settings, set_up
-from jaxcg._squares.loop import Loop, unpaired
-from jaxcg._squares.problem import Problem
+from jaxcg._solve.options import set_up
+from jaxcg._solve.plain_calls import Call
 from jaxcg._squares.tracing import LOSSES, traced
 
 _DEFAULT_MAXITER = 2000
@@ -96,25 +86,6 @@ def least_squares(
     x0 = setup.start(x0)
     options = jac, bool(has_aux), loss, f_scale
     program, operands = traced(residuals, x0, clean_arguments(args), *options)
-    solve = program.jit(_least_squares, setup.settings)
-    return with_precision_named(
-        trimmed(solve(operands, setup.limits(x0), x0)), program.reduced_precision
-    )
-
-
-def _least_squares(
-    program: Program, settings: Settings, operands: Operands, limits: Limits, x0: ArrayTree
-) -> Result:
-    fixed, bounds, x0 = jax.lax.stop_gradient((operands, limits.bounds, x0))
-    x = control.varying(program.axes, program.layout.pack(x0))
-    box = bounds and VectorBox.of(program.layout, bounds, x)
-    problem = Problem(TracedObjective(program, fixed), x, box)
-    observer = observers.observer(settings.callback, settings.progress)
-    loop = Loop(problem, limits.maxiter, observer, settings.history_rows, settings.iterates)
-    # Cases in step share the cost of launching kernels, which a fused loop does not have.
-    in_turn = fuses_loops() and problem.is_light and observer is None
-    result = control.unchecked(loop.solve, in_turn)
-    # Derivatives go by the program's whole aux, whose other parts are never computed.
-    rest = vectors.zeros_like(program.objective.shapes.aux[2:])
-    result = dataclasses.replace(result, aux=(*result.aux, *rest))
-    return unpaired(implicit.attach(program, settings.derivative, operands, limits.bounds, result))
+    call = Call(program, setup.settings, operands, setup.limits(x0))
+    result = squares_calls.solve(call, x0, is_robust=loss != "linear")
+    return with_precision_named(result, program.reduced_precision)

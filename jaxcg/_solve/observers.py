@@ -3,7 +3,7 @@
 import dataclasses
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from jaxcg._arrays import vectors
-from jaxcg._drivers.plain import Solve
 from jaxcg._loop.result import Result, largest_gradient
 from jaxcg._loop.state import History
 from jaxcg._loop.status import Status
@@ -126,6 +125,24 @@ def observer(callback: Callback | None, progress: bool) -> Callable[[Result, Arr
         return stop
 
     return observe
+
+
+class Solve(Protocol):
+    """A solve under either plain driver."""
+
+    @property
+    def nit(self) -> int: ...
+
+    @property
+    def status(self) -> Status: ...
+
+    def advance(self, iterations: int) -> None: ...
+
+    def stop(self) -> None: ...
+
+    def entry(self, iterates: bool) -> History: ...
+
+    def result(self, lowest: bool) -> Result: ...
 
 
 @dataclasses.dataclass

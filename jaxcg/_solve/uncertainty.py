@@ -22,8 +22,9 @@ from jaxcg._objective.outputs import NotScalar
 from jaxcg._objective.program import Operands, Program
 from jaxcg._solve.inputs import clean_arguments
 from jaxcg._solve.options import set_up
+from jaxcg._squares.context import Context
 from jaxcg._squares.covariance import covariance
-from jaxcg._squares.problem import Problem
+from jaxcg._squares.residuals import Function, precision
 from jaxcg._squares.tracing import traced
 
 
@@ -112,10 +113,10 @@ def _of_residuals(
 ) -> Uncertainty:
     layout, like = program.layout, program.layout.pack(tree)
     box = bounds and VectorBox.of(layout, bounds, like)
-    problem = Problem(TracedObjective(program, operands), like, box)
-    x = problem.inside(vectors.ravel(like))
-    free = ~(problem.blocked(x, jnp.ones_like(x)) | problem.blocked(x, -jnp.ones_like(x)))
-    found = covariance(problem.matrix(x), problem.residuals(x), free, problem.eps)
+    context = Context(x0=like, box=box, eps=precision(program))
+    function, x = Function(TracedObjective(program, operands), context), context.start
+    free = ~(context.blocked(x, jnp.ones_like(x)) | context.blocked(x, -jnp.ones_like(x)))
+    found = covariance(function.matrix(x).entries, function(x), free, context.eps)
     matrix, errors = (jnp.where(box is None or ~box.is_empty, part, jnp.nan) for part in found)
     # The blocks of a pytree of many leaves are in another order than the leaves.
     sizes = list(map(math.prod, layout.shapes))

@@ -1,1 +1,1 @@
-"""Levenberg–Marquardt, for sums of squares. Start at `loop.py`."""
+"""The pass of `least_squares`, by Levenberg and Marquardt's method. Start at `passes.py`."""

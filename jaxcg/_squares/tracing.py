@@ -1,5 +1,6 @@
 """A user's residuals as a program whose value is half their sum of squares."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,11 +9,11 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
-from jaxcg._arrays import vectors
+from jaxcg._arrays import control, vectors
 from jaxcg._arrays.layout import Layout, widen
 from jaxcg._objective import precision
 from jaxcg._objective.outputs import ARRAY_TYPES
-from jaxcg._objective.program import Operands, Program
+from jaxcg._objective.program import Operands, Program, Stage
 from jaxcg._objective.tracing import Functions, trace
 
 _NAMES = "residuals", "jac", "loss", "f_scale", "has_aux", "args"
@@ -52,6 +53,22 @@ def traced(
     # A derivative rule has captured a traced value, so it runs only while `residuals` does.
     own = jax.jacrev(lambda *a: residuals(*a)[0] if has_aux else residuals(*a))
     return traced(residuals, x, args, own, has_aux, loss, f_scale)
+
+
+def with_row_weights(
+    program: Program, operands: Operands, weights: Array, x: ArrayTree
+) -> tuple[Program, Operands]:
+    """The program whose value is half the sum of the squares of the weights times the residuals."""
+
+    def weighted(operands: Operands, x: ArrayTree) -> Any:
+        outputs = program.objective(operands, x)
+        fun = jnp.sum((operands[-1] * outputs.aux.weighted.astype(weights.dtype)) ** 2) / 2
+        return outputs._replace(fun=fun.astype(outputs.fun.dtype))
+
+    operands = (*operands, weights)
+    jaxpr = control.jaxpr_of(jax.make_jaxpr(weighted)(operands, x))
+    stage = Stage(jaxpr, program.objective.shapes, positions=tuple(range(len(operands))))
+    return dataclasses.replace(program, objective=stage), operands
 
 
 def _half_sum(

@@ -1,184 +1,108 @@
-"""From one linearised point to the next: a damped step, or a move that checks a minimum."""
+"""The trial points from one Jacobian: steps, jumps, or the probes of a root."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._arrays import control
-from jaxcg._arrays.vectors import matmul, select
-from jaxcg._confirm.rounding import ALLOWED, step_rtol
-from jaxcg._squares.jacobians import Matrix, Products, norm, plain_norm
-from jaxcg._squares.problem import Problem
+from jaxcg._arrays.vectors import select
+from jaxcg._loop.status import Status
+from jaxcg._squares.context import Context
+from jaxcg._squares.jacobians import Step
+from jaxcg._squares.jumps import Jump, Look, Nudge, Snap
+from jaxcg._squares.roots import Residuals, RootTest
+from jaxcg._squares.state import Move, State
+from jaxcg._squares.steps import Model, Steps
 
-# Of the gain that was promised. Short of the first, a step is bent to follow the residuals.
-_GOOD_RATIO, _LEAST_RATIO = 0.75, 0.01
-_MOST_BEND = 0.5  # of its length
-_CLOSING = 0.5  # it is bent again while each bend leaves at most this share of the shortfall
-_SHORTER, _SHORTER_AT_A_WALL, _LEAST_DAMPING_FACTOR = 3.0, 10.0, 0.03
-_SMALL_GAIN = 1e-4  # of f
-# Of what an unknown could do by moving as far as it is large: the least that it is taken to do.
-LEAST_EFFECT = 0.1
-LEVEL = 1e-4  # of f: two minima that differ by no more are the same
-REMOVABLE = 0.5  # of f: with more hope than this, the Jacobian points to a root
-_IDLE_POWER = 2 / 3  # of eps: an unknown with a smaller effect on the residuals has none
-_MOST_TRIALS = 200
+_JUMPS: dict[Move, type[Jump]] = {Move.NUDGE: Nudge, Move.LOOK: Look, Move.SNAP: Snap}
 
 
-class Site(NamedTuple):
-    """A point with its Jacobian."""
+class Departure(NamedTuple):
+    """What is known at a point, and stays the same throughout the trials from it."""
 
-    x: Array
-    sizes: Array  # of the unknowns, as the start suggests
-    residuals: Array
-    length: Array  # their norm
-    jacobian: Matrix | Products
-    columns: Array  # its norms
-    gradient: Array  # of that length
-    blur: Array  # what rounding does to each residual
-
-    @classmethod
-    def at(cls, problem: Problem, x: Array, sizes: Array) -> "Site":
-        r, jacobian = problem.residuals(x), problem.jacobian(x, sizes)
-        length = norm(r)
-        gradient = jacobian.transposed(r / jnp.where(length > 0, length, 1))
-        blur = problem.eps * (jacobian.reach(jnp.abs(x)) + jnp.abs(r))
-        return cls(x, sizes, r, length, jacobian, jacobian.column_norms(), gradient, blur)
-
-    @property
-    def is_usable(self) -> Array:
-        """Whether all is finite, and no column so large that its step would underflow."""
-        held = self.columns < 1 / jnp.finfo(self.x.dtype).tiny
-        return jnp.isfinite(self.length) & jnp.all(held & jnp.isfinite(self.x))
-
-    @property
-    def unit(self) -> Array:
-        return jnp.where(self.length > 0, self.length, 1)
-
-    @property
-    def extent(self) -> Array:
-        return jnp.maximum(jnp.abs(self.x), self.sizes)
-
-    @property
-    def rounding(self) -> Array:
-        """In f, as a share of it. So are all gains."""
-        return plain_norm(self.residuals / self.unit * (self.blur / self.unit))
-
-    def feels(self, slopes: Array, eps: float) -> Array:
-        """Whether each unknown would have an effect, if the residuals' length had these slopes."""
-        return jnp.abs(slopes) * self.extent > eps**_IDLE_POWER * self.length
-
-    def bending(self, step: Array, foreseen: Array) -> Array:
-        """Roots of the curvatures that Gauss–Newton leaves out, as far as the last step shows them.
-
-        `foreseen` is the gradient here by the Jacobian before that step.
-        """
-        missed = self.gradient - foreseen
-        found = jnp.abs(missed) * jnp.sqrt(self.length / matmul(jnp.abs(step), jnp.abs(missed)))
-        return jnp.where(jnp.isfinite(found), found, 0)
+    model: Model
+    move: Array
+    row_weights: Array | None  # of the equations in that model, if the system is square
+    kinds: Residuals
+    is_at_floor: Array  # whether f is no more than rounding
+    # These two are for the driver.
+    is_iterate: Array
+    is_best: Array
 
 
 class Trial(NamedTuple):
     x: Array
-    change: Array  # in the residuals, over their length
-    made: Array
+    step: Step  # of the model, which only a step or the first probe of a root follows
+
+
+class Search(NamedTuple):
+    """The trials so far."""
+
+    x: Array  # of the last
+    trials: Array
     products: Array
-    done: Array
-    taken: Array
-    damping: Array  # for the next trial or, once done, the next point
-    shorter: Array  # a damping that would have shortened this step
-    bend: Array  # of the residuals along the last trial, if the next is to follow it; else zeros
-    straight: Array  # that trial's step; else zeros
-    promise: Array  # the gain that the linear model gave it
-    shortfall: Array  # of its gain
-    quiet: Array  # whether that is lost in rounding, or the step is small
-    small: Array
-    undamped: Array  # whether the first trial had no damping that matters
-    hope: Array  # the gain that it could have had
-    unsolved: Array  # whether any step was left unfinished
-    at_wall: Array  # whether this trial was near, and not finite
-    walled: Array  # whether it or the last was
+    is_done: Array
+    is_taken: Array
+    steps: Steps
+    root_test: RootTest
 
 
-class Jumps(NamedTuple):
-    point: Callable[[Array], Array]  # from the number of a trial
-    wanted: Callable[[Array, Array, Array], Array]  # from that, its residuals and its gain
-    most: Array
+def begin(state: State, departure: Departure) -> Search:
+    point, move, damping = departure.model.point, departure.move, state.descent.damping
+    has_none = Move.REWEIGH.matches(move) | (state.status != int(Status.RUNNING))
+    return Search(
+        x=point.x,
+        trials=jnp.int32(0),
+        products=jnp.int32(0),
+        is_done=has_none | ~point.is_usable,
+        is_taken=jnp.array(False),
+        steps=Steps.first(point, damping),
+        root_test=RootTest.first(jnp.zeros_like(damping)),
+    )
 
 
-def advance(
-    problem: Problem, site: Site, columns: Array, damping: Array, jumps: Jumps, idle: Array
-) -> Trial:
-    """Try steps, or else so many jumps, until one is taken."""
-    x, unit, rounding = site.x, site.unit, site.rounding
-    free = ~problem.blocked(x, -site.gradient) & (site.columns > 0)
-    weights = jnp.where(free, 1 / jnp.maximum(columns, LEAST_EFFECT * unit / site.extent), 0)
-    solver = site.jacobian.solver(weights, site.columns, problem.eps)
-    r, jumping = site.residuals / unit, jumps.most > 0
-    slack = step_rtol(problem.eps) * jnp.abs(x)
+def propose(context: Context, state: State, departure: Departure, search: Search) -> Trial:
+    model, move, count = departure.model, departure.move, search.trials
+    needs_step = Move.TEST_ROOT.matches(move) & RootTest.needs_step(count)
+    needs_step = Move.STEP.matches(move) | (needs_step & jnp.any(departure.kinds.needs_crossing))
+    step = search.steps.next_step(model, context.eps, is_skipped=~needs_step)
+    x, s = model.point.x, jnp.where(needs_step, model.move(step), 0)
+    points = {kind: jump(context, state, model.point).x(count) for kind, jump in _JUMPS.items()}
+    points[Move.TEST_ROOT] = search.root_test.x(count, x, context.start, s)
+    return Trial(x=context.inside(_of_move(move, points, x + s)), step=step)
 
-    def attempt(last: Trial) -> Trial:
-        u, undamped, products, unsolved = solver(r + last.bend, last.damping, jumping)
-        asked, bent = unit * u * weights, jnp.any(last.straight != 0)
-        point = problem.inside(jnp.where(jumping, jumps.point(last.made), x + asked))
-        found = problem.residuals(point)
-        change = (found - site.residuals) / unit
-        linear = site.jacobian.times(point - x) / unit
-        gain = -matmul(change, 2 * r + change)
-        promise = jnp.where(bent, last.promise, -matmul(linear, 2 * r + linear))
-        ratio = jnp.where(promise > 0, gain / promise, 0)
 
-        # Unlike the promise, this is not spoilt by a bound in the way.
-        slope, size = -matmul(site.gradient * weights, u), norm(u)
-        possible = slope + last.damping * size * size
-        small = jnp.all(jnp.abs(asked) <= slack) & (possible <= _SMALL_GAIN)
-        # No gain can be measured in a sum that is within its allowed rounding of zero.
-        quiet = ~bent & (small | ~(possible > rounding) | (ALLOWED * rounding >= 1))
-        near = plain_norm(u - last.straight) <= _MOST_BEND * plain_norm(last.straight)
-        taken = jnp.where(bent, near & (ratio > _LEAST_RATIO), ratio > _GOOD_RATIO)
-        # A damped step uphill could be undone by the next, over and over.
-        taken |= quiet & (gain >= jnp.where(undamped, -ALLOWED * rounding, 0))
+def judge(
+    context: Context, state: State, departure: Departure, search: Search, trial: Trial, found: Array
+) -> Search:
+    """With the residuals `found` at the trial."""
+    model, point, count = departure.model, departure.model.point, search.trials
+    root_test = search.root_test.after(count, departure.kinds, found)
+    if departure.row_weights is not None:
+        found *= departure.row_weights
+    steps, is_taken = search.steps.after(model, trial.step, trial.x, found, count == 0, context.eps)
 
-        finite = jnp.isfinite(gain)
-        # Where J all but vanishes, a step that promises next to nothing is long enough to overflow.
-        at_wall = ~finite & ~jnp.any(jnp.abs(asked) > site.extent)
-        closing = near & (promise - gain < _CLOSING * last.shortfall)
-        bends = finite & (promise > 0) & (~bent | closing)
-        factor = jnp.where(finite, _SHORTER, _SHORTER_AT_A_WALL).astype(size.dtype)
-        shorter = jnp.where(bent, last.shorter, factor * slope / size / size)
-        relaxed = jnp.maximum(_LEAST_DAMPING_FACTOR, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
-        damping = jnp.where(taken, relaxed * last.damping, jnp.where(bends, last.damping, shorter))
-        taken = jnp.where(jumping, finite & jumps.wanted(last.made, found, gain), taken)
-        count = last.made + 1
-        done = taken | jnp.where(jumping, count >= jumps.most, quiet | (count >= _MOST_TRIALS))
-        bend, straight = select(
-            bends, (change - linear, jnp.where(bent, last.straight, u)), (0 * r, 0 * x)
-        )
-        promise = jnp.where(quiet, possible, promise)
-        products += last.products
-        return Trial(
-            point,
-            change,
-            count,
-            products,
-            done,
-            taken,
-            damping,
-            shorter,
-            bend,
-            straight,
-            promise,
-            promise - gain,
-            quiet,
-            small,
-            *select(last.made == 0, (undamped, possible), (last.undamped, last.hope)),
-            last.unsolved | unsolved,
-            at_wall,
-            at_wall | last.at_wall,
-        )
+    gain, endings = model.gain(steps.change), {}
+    for kind, jump_from in _JUMPS.items():
+        jump = jump_from(context, state, point)
+        will_do = jnp.isfinite(gain) & jump.will_do(count, found, gain)
+        endings[kind] = will_do, count + 1 >= jump.count
+    endings[Move.TEST_ROOT] = jnp.array(False), root_test.is_done
+    is_taken, is_last = _of_move(departure.move, endings, (is_taken, steps.gives_up(count + 1)))
+    return Search(
+        x=trial.x,
+        trials=count + 1,
+        products=search.products + trial.step.products,
+        is_done=is_taken | is_last,
+        is_taken=is_taken,
+        steps=steps,
+        root_test=root_test,
+    )
 
-    count, no, zero = jnp.int32(0), jnp.array(False), jnp.zeros_like(damping)
-    unmoved, flags = (x, 0 * r, count, count, idle, no), (no, no, no, zero, no, no, no)
-    first = Trial(*unmoved, damping, damping, 0 * r, 0 * x, zero, zero, *flags)
-    return control.while_loop(lambda t: ~t.done, attempt, first)
+
+def _of_move(move: Array, choices: dict[Move, Any], of_step: Any) -> Any:
+    def choose(chosen: Any, kind: Move) -> Any:
+        return select(kind.matches(move), choices[kind], chosen)
+
+    return functools.reduce(choose, choices, of_step)

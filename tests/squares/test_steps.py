@@ -5,17 +5,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxcg._squares import jacobians
+from jaxcg._squares import matrix as dense
 
 
 def solver(tiny, monkeypatch):
     @jax.jit
     def step(matrix, b, damping):
-        held, eps = jacobians.Matrix(matrix), float(np.finfo(matrix.dtype).eps)
+        held, eps = dense.Matrix(matrix), float(np.finfo(matrix.dtype).eps)
         weights = np.ones(matrix.shape[1], matrix.dtype)
-        return held.solver(weights, held.column_norms(), eps)(b, damping, False)
+        return held.solver(weights, held.column_norms()).step(b, damping, eps, False)
 
-    monkeypatch.setattr(jacobians, "_MOST_TINY", 10**6 * tiny)
+    monkeypatch.setattr(dense, "_MOST_TINY", 10**6 * tiny)
     return step
 
 
@@ -28,14 +28,16 @@ def with_singular_values(values, m, n, rng):
 @pytest.mark.parametrize(("m", "n"), [(12, 5), (3, 5)])
 def test_a_step_solves_the_stacked_problem(m, n, tiny, monkeypatch):
     step, rng = solver(tiny, monkeypatch), np.random.default_rng(0)
-    for damping in np.tile([0, 1e-9, 1e-3, 10], 5):
+    for damping in np.tile([0, 1e-9, 0.1, 10], 5):
         matrix = with_singular_values(np.geomspace(1, 1e-3, min(m, n)), m, n, rng)
         matrix, b = matrix * (np.arange(n) != 2)[None], rng.normal(size=m)
         stacked = np.vstack([matrix, damping**0.5 * np.eye(n)])
         expected = np.linalg.lstsq(stacked, np.append(-b, np.zeros(n)))[0]
         found = step(matrix, b, damping)
         assert_allclose(found.u, expected, atol=1e-8 * np.abs(expected).max())
-        assert found.undamped if damping == 0 else damping < 1e-3 or not found.undamped
+        least = np.linalg.svd(matrix, compute_uv=False)[min(m, n - 1) - 1]
+        # Under damping, Gram–Schmidt cannot tell a null space from a tiny singular value.
+        assert found.is_undamped == (damping <= (0 if tiny and m < n else least**2))
 
 
 @pytest.mark.parametrize("tiny", [True, False], ids=["Gram-Schmidt", "SVD"])

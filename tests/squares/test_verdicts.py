@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 
 import jaxcg
 from jaxcg import Box, Status, least_squares
-from jaxcg._squares import problem
+from jaxcg._squares import residuals as sizes
 from tests.common import flat
 from tests.squares.decay import BOTH, NOISE, SEEN, START, TIMES, by_scipy, decay
 
@@ -113,6 +113,7 @@ def test_an_unknown_that_underflows_is_no_success():
     for start in np.float32([[2, 4e5, 25e3], [4.5e-34, 2.1e5, 2358], [0.02, 4e3, 250]]):
         result = least_squares(lambda p: p[0] * jnp.exp(p[1] / (heat + p[2])) - seen, start)
         assert result.success == (result.fun < 1)
+    assert result.success  # the last start is a fair one
 
 
 @BOTH
@@ -223,8 +224,8 @@ def test_noise_in_the_model_passes_only_where_the_data_are_noisier():
 
 @pytest.mark.parametrize("room", [True, False])
 def test_where_products_give_no_step_the_matrix_does_if_there_is_room(room, monkeypatch):
-    monkeypatch.setattr(problem, "_MOST_WORK", 0)
-    monkeypatch.setattr(problem, "_LAST_RESORT_SHARE", room)
+    monkeypatch.setattr(sizes, "_MOST_WORK", 0)
+    monkeypatch.setattr(sizes, "_LAST_RESORT_SHARE", room)
 
     def beam(u):
         return {room: jnp.diff(jnp.pad(u, 2), 4) - 1e-6}
@@ -274,9 +275,11 @@ def test_a_ringing_that_no_longer_decays_is_no_success():
 
     noise = 1e-4 * np.float32(np.random.default_rng(0).normal(size=200))
     seen = ringing(np.float32([2e-3, 3e4, 0.5, 5e-4, 3.3])) + noise
-    result = least_squares(lambda p: ringing(p) - seen, np.float32([1, 3e4, 0, 1, 0]))
-    found = abs(result.x[3] / 5e-4 - 1) < 0.1
-    assert result.status == (Status.CONVERGED if found else Status.RUNNING_OFF)
+    for lifetime in (1e4, 1, 1e-3):
+        result = least_squares(lambda p: ringing(p) - seen, np.float32([1, 3e4, 0, lifetime, 0]))
+        found = abs(result.x[3] / 5e-4 - 1) < 0.1
+        assert result.status == (Status.CONVERGED if found else Status.RUNNING_OFF)
+    assert found  # the last start is a fair one
 
 
 @BOTH
