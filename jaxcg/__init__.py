@@ -33,7 +33,7 @@ from jaxcg._optax.stochastic.optimiser import minibatch
 from jaxcg._saved.restore import restore
 from jaxcg._scipy.method import as_scipy
 from jaxcg._solve.bounds import Box
-from jaxcg._solve.least_squares import least_squares
+from jaxcg._solve.least_squares import least_squares, sparsity
 from jaxcg._solve.solver import Solver, minimize
 from jaxcg._solve.uncertainty import Uncertainty, uncertainty
 
@@ -73,6 +73,7 @@ __all__ = [
     "published",
     "restore",
     "scale_by_cg",
+    "sparsity",
     "spectral",
     "ssbroyden",
     "starts_in_box",

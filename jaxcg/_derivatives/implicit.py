@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
 
 from jaxcg._arrays.box import VectorBox
 from jaxcg._arrays.vectors import Vector
@@ -37,19 +38,32 @@ class _Solved(NamedTuple):
     at_minimum: Array
     sides: Vector | None = None  # which bounds hold
     insets: Vector | None = None  # as in `PinnedObjective`
+    preconditioner: Partial | None = None  # for a program that has none
 
     def objective(self, program: Program, operands: Operands) -> TracedObjective:
         if self.sides is None or self.insets is None:
-            return TracedObjective(program, operands)
-        return PinnedObjective(program, operands, sides=self.sides, insets=self.insets)
+            return TracedObjective(program, operands, self.preconditioner)
+        return PinnedObjective(
+            program, operands, self.preconditioner, sides=self.sides, insets=self.insets
+        )
 
 
 def attach(
-    program: Program, options: Implicit, operands: Operands, bounds: Any, result: Result
+    program: Program,
+    options: Implicit,
+    operands: Operands,
+    bounds: Any,
+    result: Result,
+    preconditioner: Partial | None = None,
 ) -> Result:
     """The same result, with `x`, `fun` and `aux` differentiable in `operands` and `bounds`."""
     layout = program.layout
-    solved = _Solved(x=layout.pack(result.x), fun=result.fun, at_minimum=result.at_minimum)
+    solved = _Solved(
+        x=layout.pack(result.x),
+        fun=result.fun,
+        at_minimum=result.at_minimum,
+        preconditioner=preconditioner,
+    )
     if bounds is not None:
         box = VectorBox.of(layout, bounds, solved.x)
         insets = jax.lax.stop_gradient(box.insets(solved.x))

@@ -221,13 +221,14 @@ def _placed(shapes: Any, sharding: Any) -> Any:
     )
 
 
-def compile_side_by_side(invocations: Iterable[Invocation]) -> None:
+def compile_side_by_side(invocations: Iterable[Invocation], even_if_seen: bool = False) -> None:
     """Compile the programs that are new, so that calling them later finds the work done.
 
     They are traced in this thread, to which JAX's configuration contexts are local. One that asks
     has no single program, and compiles its parts as it comes to them.
     """
-    new = [(f, args) for f, *args in invocations if type(f) is not Asking and f not in _compiled]
+    seen = () if even_if_seen else _compiled
+    new = [(f, args) for f, *args in invocations if type(f) is not Asking and f not in seen]
     if not new:
         return
     pool = concurrent.futures.ThreadPoolExecutor(len(new))

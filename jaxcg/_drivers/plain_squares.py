@@ -6,7 +6,7 @@ Those parts hold nothing of the residuals, so they are compiled once for each sh
 import dataclasses
 import functools
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,32 +14,20 @@ import numpy as np
 from jax import Array
 
 from jaxcg._arrays.layout import Layout
+from jaxcg._drivers.linearisers import Lineariser
 from jaxcg._drivers.plain import compile_side_by_side
 from jaxcg._loop.result import Result
 from jaxcg._loop.state import History
 from jaxcg._loop.status import UNDECIDED, Status
-from jaxcg._objective.objective import TracedObjective
-from jaxcg._objective.program import Operands, Program
 from jaxcg._squares import outcome, passes, trials
 from jaxcg._squares.context import Context
 from jaxcg._squares.jacobians import Jacobian
 from jaxcg._squares.matrix import is_tiny
-from jaxcg._squares.residuals import Function, Shape, Shown
+from jaxcg._squares.residuals import Shape, Shown
 from jaxcg._squares.state import State
 from jaxcg._squares.trials import Departure, Search
 
 _MOST_KEPT = 64
-
-
-def _linearise(
-    program: Program, operands: Operands, context: Context, x: Array, sizes: Array
-) -> tuple[Array, Jacobian, Shown]:
-    function = Function(TracedObjective(program, operands), context)
-    return function(x), function.matrix(context.off_bounds(x, sizes)), function.shown(x)
-
-
-def _residuals(program: Program, operands: Operands, context: Context, x: Array) -> Array:
-    return Function(TracedObjective(program, operands), context)(x)
 
 
 def _arrive(
@@ -50,7 +38,7 @@ def _arrive(
 
 
 class _Parts:
-    """The programs of one shape."""
+    """The programs for unknowns of one layout."""
 
     def __init__(self, layout: Layout, is_light: bool) -> None:
         # A light pass is mostly the cost of calling it, so better machine code gains nothing.
@@ -70,25 +58,20 @@ class _Parts:
 
 
 @functools.lru_cache(_MOST_KEPT)
-def _parts(layout: Layout, is_light: bool, shapes: Hashable) -> _Parts:
+def _parts(layout: Layout, is_light: bool) -> _Parts:
     return _Parts(layout, is_light)
 
 
 class Solve:
     """One solve. It has the members of `plain.Solve` that a `Watcher` needs."""
 
-    def __init__(self, program: Program, operands: Operands, context: Context) -> None:
-        self._layout, self._context = program.layout, context
-        self._operands = operands
-        self._linearise: Any = program.jit(_linearise)
-        self._residuals = program.jit(_residuals)
-        leaves, structure = jax.tree.flatten((context, program.objective.shapes.aux.weighted))
-        shapes = structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
-        self._parts = _parts(program.layout.of_leaves(), is_tiny(*Shape.of(program)), shapes)
+    def __init__(self, lineariser: Lineariser) -> None:
+        program, context = lineariser.program, lineariser.context
+        self._lineariser, self._layout, self._context = lineariser, program.layout, context
+        self._parts = _parts(program.layout.of_leaves(), is_tiny(*Shape.of(program)))
         self._state = self._parts.first_state(context)
-        if self._linearise not in self._parts.served:
-            self._compile()
-            self._parts.served.add(self._linearise)
+        lineariser.prepare(self._state)
+        self._compile()
         self._passes, self._is_stopped = self._make_passes(), False
         self._shown: Any = None  # of the best point
         self._arrived = self._state  # as it was on arrival at the last iterate
@@ -131,37 +114,38 @@ class Solve:
         )
 
     def _make_passes(self) -> Iterator[None]:
-        parts, context, operands = self._parts, self._context, self._operands
+        parts, context, lineariser = self._parts, self._context, self._lineariser
         while self.status == Status.RUNNING:
-            state = self._state
-            *linear, shown = self._linearise(operands, context, state.x, state.past.sizes)
-            state, departure, search = parts.arrive(context, state, *linear)
+            r, jacobian, shown, _ = lineariser.at(self._state)
+            state, departure, search = parts.arrive(context, self._state, r, jacobian)
             if departure.is_best:
                 self._shown = shown
             while not search.is_done:
                 trial = parts.propose(context, state, departure, search)
-                found = self._residuals(operands, context, trial.x)
+                found = lineariser.residuals(trial.x)
                 search = parts.judge(context, state, departure, search, trial, found)
             self._arrived, self._state = state, parts.leave(context, state, departure, search)
             self.evaluations += 1
             yield
 
     def _compile(self) -> None:
-        """In threads, all that is new."""
+        """Side by side, if these residuals are new. JAX finds what it has compiled for others."""
         parts, context, state = self._parts, self._context, self._state
-        linearise = self._linearise, self._operands, context, state.x, state.past.sizes
-        residuals, jacobian, shown = self._linearise.eval_shape(*linearise[1:])
-        arrive = parts.arrive, context, state, residuals, jacobian
-        known = context, *parts.arrive.eval_shape(*arrive[1:])
-        trial = parts.propose.eval_shape(*known)
+        (linearise, *arguments), _ = own = self._lineariser.invocations(state)
+        if linearise in parts.served:
+            return
+        r, jacobian, shown, _ = linearise.eval_shape(*arguments)
+        known = context, *parts.arrive.eval_shape(context, state, r, jacobian)
         compile_side_by_side(
             [
-                linearise,
-                arrive,
-                (parts.judge, *known, trial, residuals),
+                own[0],
+                (parts.arrive, context, state, r, jacobian),
+                (parts.judge, *known, parts.propose.eval_shape(*known), r),
                 (parts.propose, *known),
                 (parts.leave, *known),
-                (self._residuals, self._operands, context, state.x),
                 (parts.result, context, state, Shown(shown.fun, None, None)),
-            ]
+                own[1],
+            ],
+            even_if_seen=True,
         )
+        parts.served.add(linearise)

@@ -1,11 +1,13 @@
-"""`least_squares`."""
+"""`least_squares`, and `sparsity` for its Jacobian."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import scipy.sparse
 
+from jaxcg._arrays import placement
 from jaxcg._checks import check_choice, check_function, check_range
 from jaxcg._derivatives.linear_solve import Implicit
 from jaxcg._loop.result import Result, with_precision_named
@@ -14,6 +16,7 @@ from jaxcg._solve.bounds import Box
 from jaxcg._solve.inputs import clean_arguments
 from jaxcg._solve.options import set_up
 from jaxcg._solve.plain_calls import Call
+from jaxcg._squares import given
 from jaxcg._squares.tracing import LOSSES, traced
 
 _DEFAULT_MAXITER = 2000
@@ -28,6 +31,7 @@ def least_squares(
     loss: str = "linear",
     f_scale: float = 1.0,
     jac: Callable[..., Any] | None = None,
+    jac_sparsity: Any = None,
     has_aux: bool = False,
     maxiter: int | None = None,
     history: bool | str = False,
@@ -48,7 +52,10 @@ def least_squares(
             or "arctan".
         f_scale: With such a loss, the size above which a residual counts as an outlier.
         jac: None for JAX's own, or `jac(x, *args)`: a matrix with a row for each residual, or
-            what `jax.jacfwd(residuals)` gives.
+            what `jax.jacfwd(residuals)` gives. The matrix may be sparse, such as a BCOO.
+        jac_sparsity: For a large Jacobian, a matrix that is nonzero where that may be: dense,
+            SciPy's, a BCOO, or from `sparsity`. A plain call finds it by itself. With it, a
+            traced call has SciPy factor the Jacobian on the host.
         has_aux: Whether `residuals` returns (residuals, aux).
         maxiter: The most iterations; by default 2,000.
 
@@ -62,9 +69,7 @@ def least_squares(
         >>> print(result.is_root, result.x.round())
         True [2. 3.]
     """
-    if not callable(residuals):
-        kind = type(residuals).__name__
-        raise TypeError(f"`residuals` is a {kind}; pass a function residuals(x, *args).")
+    _check_residuals(residuals)
     check_function("jac", jac, "jac(x, *args), or None for JAX's own")
     loss = check_choice("loss", loss, LOSSES)
     if not isinstance(f_scale, jax.core.Tracer):
@@ -87,5 +92,55 @@ def least_squares(
     options = jac, bool(has_aux), loss, f_scale
     program, operands = traced(residuals, x0, clean_arguments(args), *options)
     call = Call(program, setup.settings, operands, setup.limits(x0))
-    result = squares_calls.solve(call, x0, is_robust=loss != "linear")
+    if jac_sparsity is not None:
+        m = program.objective.shapes.aux.weighted.size
+        jac_sparsity = given.pattern(jac_sparsity, program.layout, m)
+    result = squares_calls.solve(call, x0, is_robust=loss != "linear", entries=jac_sparsity)
     return with_precision_named(result, program.reduced_precision)
+
+
+def sparsity(
+    residuals: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    has_aux: bool = False,
+) -> scipy.sparse.csr_array:
+    """Where the Jacobian of the residuals has entries, close to `x0`.
+
+    Call it outside `jit`, and pass its result as `jac_sparsity` to a `least_squares` inside. The
+    arguments are as there.
+
+    Returns:
+        Booleans, with a row for each residual and a column for each unknown, both in the order of
+        `jax.flatten_util.ravel_pytree`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> print(jaxcg.sparsity(jnp.diff, jnp.zeros(3)).toarray().astype(int))
+        [[1 1 0]
+         [0 1 1]]
+    """
+    _check_residuals(residuals)
+    setup = set_up(residuals, bounds=bounds)
+    x0 = setup.start(x0)
+    program, operands = traced(residuals, x0, clean_arguments(args), None, bool(has_aux))
+    call = Call(program, setup.settings, operands, setup.limits(x0))
+    if not placement.is_plain((operands, call.limits, x0)):
+        raise TypeError(
+            "`sparsity` needs values. Call it outside `jit`, `vmap`, `grad` and any mesh."
+        )
+    found = squares_calls.lineariser_for(call, x0, False, None).find_pattern()
+    if found is None:
+        raise ValueError(
+            "The Jacobian of `residuals` is not sparse: many rows have hundreds of entries. "
+            "Leave out `jac_sparsity`."
+        )
+    return found[:, given.places(program.layout)]
+
+
+def _check_residuals(residuals: Any) -> None:
+    if not callable(residuals):
+        kind = type(residuals).__name__
+        raise TypeError(f"`residuals` is a {kind}; pass a function residuals(x, *args).")

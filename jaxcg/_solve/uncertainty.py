@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from chex import ArrayTree
 from jax import Array
 
@@ -22,6 +21,7 @@ from jaxcg._objective.outputs import NotScalar
 from jaxcg._objective.program import Operands, Program
 from jaxcg._solve.inputs import clean_arguments
 from jaxcg._solve.options import set_up
+from jaxcg._squares import given
 from jaxcg._squares.context import Context
 from jaxcg._squares.covariance import covariance
 from jaxcg._squares.residuals import Function, precision
@@ -118,10 +118,7 @@ def _of_residuals(
     free = ~(context.blocked(x, jnp.ones_like(x)) | context.blocked(x, -jnp.ones_like(x)))
     found = covariance(function.matrix(x).entries, function(x), free, context.eps)
     matrix, errors = (jnp.where(box is None or ~box.is_empty, part, jnp.nan) for part in found)
-    # The blocks of a pytree of many leaves are in another order than the leaves.
-    sizes = list(map(math.prod, layout.shapes))
-    places = np.split(np.arange(x.size), np.cumsum(sizes)[:-1])
-    order = np.argsort(np.concatenate([places[leaf] for group in layout.groups for leaf in group]))
+    order = given.places(layout)
     return _shaped(matrix[order][:, order], errors[order], tree, None)
 
 

@@ -11,6 +11,7 @@ from jaxcg._arrays.patternless import patternless
 from jaxcg._arrays.vectors import Vector
 from jaxcg._methods.directions.truncated_cg import most_products, newton_step
 from jaxcg._squares.jacobians import Solver, Step, norm
+from jaxcg._squares.sparse.jacobian import OnHost, Sparse
 
 Linear = Callable[[Array], Array]
 
@@ -27,6 +28,7 @@ class Products(NamedTuple):
     times: Linear
     transposed: Linear
     residuals: Array
+    approximation: Sparse | None = None  # whose factor is to precondition the steps
 
     @property
     def first_damping(self) -> float:
@@ -43,6 +45,7 @@ class Products(NamedTuple):
         return self._replace(
             times=lambda move: weights * self.times(move),
             transposed=lambda rows: self.transposed(weights * rows),
+            approximation=self.approximation and self.approximation.with_rows(weights),
         )
 
     def solver(self, weights: Array, column_norms: Array) -> Solver:
@@ -62,9 +65,17 @@ class _ConjugateGradients(NamedTuple):
             product = weights * jacobian.transposed(jacobian.times(weights * u[0]))
             return (product + jnp.maximum(damping, eps) * u[0],)
 
+        def preconditioned(u: Vector) -> Vector:
+            if jacobian.approximation is None:
+                return u
+            factor = OnHost(jacobian=jacobian.approximation, weights=weights)
+            return (factor.inverse(u[0], jnp.maximum(damping, eps), eps),)
+
         forcing = jnp.where(damping > eps, _FORCING, eps**_UNDAMPED_POWER).astype(b.dtype)
         gradient, radius = weights * jacobian.transposed(b), jnp.full((), jnp.inf, b.dtype)
-        (u,), products = newton_step(normal, lambda u: u, (gradient,), forcing, radius, is_skipped)
+        (u,), products = newton_step(
+            normal, preconditioned, (gradient,), forcing, radius, is_skipped
+        )
         is_unfinished = products >= most_products(u.size)
         return Step(u=u, is_undamped=damping <= eps, products=products, is_unfinished=is_unfinished)
 

@@ -16,6 +16,7 @@ from jaxcg._objective.work import known_length
 from jaxcg._squares.context import Context
 from jaxcg._squares.matrix import Matrix, is_tiny
 from jaxcg._squares.products import Products
+from jaxcg._squares.sparse.jacobian import Sparse
 
 # Of a Jacobian that is held whole: its entries, and the operations of factoring it.
 _MOST_ENTRIES, _MOST_WORK = 2**26, 2**30
@@ -48,7 +49,12 @@ class Shape(NamedTuple):
 
 
 def holds_matrix(program: Program) -> bool:
-    return Shape.of(program).is_cheap_to_factor or program.objective.shapes.aux.jacobian is not None
+    is_given = program.objective.shapes.aux.jacobian is not None and not has_sparse_jac(program)
+    return is_given or Shape.of(program).is_cheap_to_factor
+
+
+def has_sparse_jac(program: Program) -> bool:
+    return isinstance(program.objective.shapes.aux.jacobian, Sparse)
 
 
 def is_light(program: Program) -> bool:
@@ -86,13 +92,24 @@ class Function:
         outputs = self._outputs(x)
         return Shown(fun=outputs.fun, residuals=outputs.aux.residuals, aux=outputs.aux.aux)
 
+    def own_sparse(self, x: Array) -> Sparse | None:
+        """The user's `jac`, if that is sparse."""
+        if not has_sparse_jac(self.objective.program):
+            return None
+        own = self._outputs(x).aux.jacobian
+        return dataclasses.replace(own, entries=own.entries.astype(x.dtype))
+
     def products(self, x: Array) -> Products:
+        if (own := self.own_sparse(x)) is not None:
+            return Products(times=own.times, transposed=own.transposed, residuals=self(x))
         with explained(_ADVICE):
             forward = self.objective.linearise(self, x)
             r, backward = jax.vjp(self, x)
         return Products(times=forward, transposed=lambda rows: backward(rows)[0], residuals=r)
 
     def matrix(self, x: Array) -> Matrix:
+        if (own := self.own_sparse(x)) is not None:
+            return Matrix(own.dense())
         if self.objective.shapes.aux.jacobian is not None:
             return Matrix(self._outputs(x).aux.jacobian.astype(x.dtype))
 

@@ -10,11 +10,13 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxcg._arrays import control, vectors
-from jaxcg._arrays.layout import Layout, widen
+from jaxcg._arrays.layout import widen
 from jaxcg._objective import precision
 from jaxcg._objective.outputs import ARRAY_TYPES
 from jaxcg._objective.program import Operands, Program, Stage
 from jaxcg._objective.tracing import Functions, trace
+from jaxcg._squares import given
+from jaxcg._squares.sparse.jacobian import Sparse
 
 _NAMES = "residuals", "jac", "loss", "f_scale", "has_aux", "args"
 # SciPy's ρ(z), over z.
@@ -33,7 +35,7 @@ class Seen(NamedTuple):
     residuals: Any
     aux: Any
     weighted: Array  # flat and real, and such that their squares are the loss
-    jacobian: Array | None  # of those, if the user gave it
+    jacobian: Array | Sparse | None  # of those, if the user gave it
 
 
 def traced(
@@ -103,7 +105,7 @@ def _half_sum(
     weighted, matrix = flat(leaves), None
     if jac is not None:
         slopes = jax.jvp(flat, (leaves,), (tuple(map(jnp.ones_like, leaves)),))[1]
-        matrix = slopes[:, None] * _as_matrix(jac(x, *args), leaves, x).astype(slopes.dtype)
+        matrix = given.jacobian(jac(x, *args), leaves, x, row_weights=slopes)
     return jnp.sum(weighted**2) / 2, Seen(output, aux, weighted, matrix)
 
 
@@ -130,31 +132,3 @@ def _checked(output: Any, x: ArrayTree) -> Any:
             "summed, or give a loss to jaxcg.minimize. For one equation, return it in a list."
         )
     return output
-
-
-def _as_matrix(given: Any, residuals: tuple[Array, ...], x: ArrayTree) -> Array:
-    """With its columns in the order of the solver's flat vector."""
-    unknowns, layout = tuple(jax.tree.leaves(x)), Layout.of(x)
-    if any(map(jnp.iscomplexobj, (*residuals, *unknowns))):
-        raise TypeError("`jac` is for real problems. Leave it out, and JAX will find it.")
-    shape = vectors.size(residuals), vectors.size(unknowns)
-    blocks = jax.tree.leaves(given.todense() if hasattr(given, "todense") else given)
-    pairs = [(r, leaf) for r in residuals for leaf in unknowns]
-    if list(map(jnp.shape, blocks)) == [r.shape + leaf.shape for r, leaf in pairs]:
-        rest, dtype = iter(blocks), vectors.scalar_dtype(residuals)
-        rows = [
-            [jnp.reshape(next(rest), (r.size, u.size)).astype(dtype) for u in unknowns]
-            for r in residuals
-        ]
-        matrix = jnp.block(rows)
-    elif isinstance(given, list | tuple) and set(map(jnp.shape, blocks)) in ({()}, {shape[1:]}):
-        matrix = jnp.array(given)
-    else:
-        matrix = jnp.asarray(blocks[0] if len(blocks) == 1 else ())
-    if matrix.shape != shape:
-        raise TypeError(
-            f"`jac` returned {jax.tree.map(jnp.shape, given)}. Return a matrix of shape {shape}, "
-            "with a row for each residual, or what jax.jacfwd(residuals) would."
-        )
-    wide = tuple(leaf.astype(matrix.dtype) for leaf in unknowns)
-    return jax.vmap(lambda row: vectors.ravel(layout.pack(vectors.unravel(row, wide))))(matrix)
