@@ -11,7 +11,8 @@ import jaxcg
 from benchmarks.least_squares.measure import MOST_DENSE, load, names
 from benchmarks.timing import print_table
 
-# A root is false if a residual is above this share of |J|·max(|x|, |x₀|), in float64.
+# A root is false if a residual is above this share of |J|·max(|x|, |x₀|), in float64, by more than
+# the precision's own rounding close by.
 MOST_RESIDUAL = {np.float32: 1e-4, np.float64: 1e-11}
 
 
@@ -19,7 +20,12 @@ def is_true_root(system, x, dtype):
     x = np.float64(x)
     r, jacobian = system.residuals(x), np.nan_to_num(jax.jacfwd(system.residuals)(x))
     sizes = np.maximum(np.abs(x), np.where(system.x0 == 0, 1, np.abs(system.x0)))
-    return bool(np.all(np.abs(r) <= MOST_RESIDUAL[dtype] * (np.abs(jacobian) @ sizes)))
+    near = dtype(x * np.random.default_rng(0).normal(1, 1e-3, (5, x.size)))
+    with jax.enable_x64(dtype == np.float64):
+        rounded = np.stack([system.residuals(point) for point in near])
+    rounding = np.abs(rounded - np.stack([system.residuals(np.float64(p)) for p in near])).max(0)
+    allowed = MOST_RESIDUAL[dtype] * (np.abs(jacobian) @ sizes) + 4 * np.nan_to_num(rounding)
+    return bool(np.all(np.abs(r) <= allowed))
 
 
 def measure(name):
