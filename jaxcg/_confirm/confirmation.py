@@ -243,7 +243,7 @@ def answer(at: Candidate, inquiry: Inquiry, record: Record) -> Answer:
     fruitless = jnp.where(has_gained, 0, record.fruitless + 1)
     is_minimum = ~is_escape & (found.is_minimum | (found.is_minimum_if_stalled & ~has_gained))
     # While there is more to gain, a minimum may yet lie further out.
-    is_spent = is_minimum | ~has_gained | record.has_vanished | rounding.is_noisy
+    is_spent = is_minimum | ~has_gained | record.has_vanished | rounding.is_noisier_than_residuals
     is_spent |= reduction <= step_rtol(at.eps) * rounding.scale
     is_contradicted = is_escape & inquiry.is_contradicted
     kind = control.first_true(

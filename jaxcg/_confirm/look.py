@@ -64,7 +64,9 @@ class Look(NamedTuple):
     def despite_noise(self, rounding: Rounding) -> "Look":
         """Noise may spoil the slope or the value, so a rise counts only if both show it."""
         agreed = jnp.maximum(jnp.minimum(self.slope, self.change - rounding.clear_in_values), 0)
-        return self._replace(slope=jnp.where(rounding.is_noisy, agreed, self.slope))
+        return self._replace(
+            slope=jnp.where(rounding.is_noisier_than_residuals, agreed, self.slope)
+        )
 
 
 def leading_part(at: Candidate, move: Vector) -> Vector:

@@ -99,7 +99,7 @@ class Evidence(NamedTuple):
 
     def _next_length(self, rounding: Rounding) -> Array:
         """Until the ladder begins, each look is on the other side from the last."""
-        near = jnp.where(rounding.is_noisy, _NEAR_IF_NOISY, NEAR)
+        near = jnp.where(rounding.is_noisier_than_residuals, _NEAR_IF_NOISY, NEAR)
         opening = jnp.where(self.made == _SECOND_FAR, near, 1 - RUNG)
         opening = jnp.where(self.made == _FIRST_FAR, FAR, opening).astype(self.length.dtype)
         rung = 1 - RUNG * (1 - jnp.abs(self.length))
@@ -129,11 +129,11 @@ class Evidence(NamedTuple):
         is_level = _is_usable(seen) & _is_level(near) & ~(rises | meets_bound)
 
         unseen = rounding.in_gradient + LEAST_OF_BOUND * rounding.if_cancelled
-        unseen += jnp.where(rounding.is_noisy, rounding.clear_fall, 0)
+        unseen += jnp.where(rounding.is_noisier_than_residuals, rounding.clear_fall, 0)
         least, inner = _outer_rounding(far, unseen), self.inner_steepness
         is_one_sided = _is_one_sided(inner, near, far, least)
         # Under noise the near look is too short to measure the rounding on the ladder.
-        may_steepen = is_level[WHOLE] & ~rounding.is_noisy
+        may_steepen = is_level[WHOLE] & ~rounding.is_noisier_than_residuals
         return self._replace(
             falls_outwards=jnp.any(is_level & is_one_sided & _falls_outwards(near, far, rounding))
             | (may_steepen & _falls_throughout(near, far, inner[WHOLE])),
@@ -180,7 +180,7 @@ def _is_usable(near: Look) -> Array:
 
 def _rises_in_value(near: Look, rounding: Rounding) -> Array:
     """Δf > gᵀs + rounding, which a wrong gradient may hide. Under noise no slope excuses a rise."""
-    by_slope = jnp.where(rounding.is_noisy, 0, jnp.maximum(near.slope[WHOLE], 0))
+    by_slope = jnp.where(rounding.is_noisier_than_residuals, 0, jnp.maximum(near.slope[WHOLE], 0))
     return near.change > by_slope + rounding.clear_in_values
 
 

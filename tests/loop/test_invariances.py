@@ -9,7 +9,7 @@ from jax.lax import stop_gradient
 from numpy.testing import assert_allclose
 
 import jaxcg
-from benchmarks.generated import changes, more_tuning, tuning
+from benchmarks.generated import changes, held_out, more_tuning, tuning
 from benchmarks.generated.measure import measure
 from jaxcg.problems import lennard_jones
 
@@ -76,6 +76,12 @@ def test_a_wrong_gradient_is_no_noise_however_far_f_has_fallen(float32):
 
     for start in ([9.0, 0.0], [-30.0, 3.0], [100.0, -2.0]):
         assert not jaxcg.minimize(misfit, jnp.array(start)).success
+
+
+def test_rounding_in_residuals_is_no_reason_to_give_up_on_a_long_slope():
+    for seed in (600, 603, 604):
+        (record,) = measure(held_out.levelling, 5, seed, ["units"], [np.float64])
+        assert record["right"] and record["success"], record
 
 
 def test_a_periodic_confirmation_that_finds_nothing_leaves_the_method_to_go_on():
