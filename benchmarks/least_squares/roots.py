@@ -34,6 +34,8 @@ def measure(name):
     if system.data or jax.eval_shape(system.residuals, system.x0).size != n:
         return
 
+    system = system._replace(residuals=jax.jit(system.residuals))
+
     def residuals(x, units):
         return units * system.residuals(x).astype(x.dtype)
 

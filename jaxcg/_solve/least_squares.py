@@ -1,14 +1,12 @@
 """`least_squares`, and `sparsity` for its Jacobian."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import scipy.sparse
 
 from jaxcg._arrays import placement
-from jaxcg._checks import check_choice, check_function, check_range
+from jaxcg._checks import check_function
 from jaxcg._derivatives.linear_solve import Implicit
 from jaxcg._loop.result import Result, with_precision_named
 from jaxcg._solve import squares_calls
@@ -16,8 +14,8 @@ from jaxcg._solve.bounds import Box
 from jaxcg._solve.inputs import clean_arguments
 from jaxcg._solve.options import set_up
 from jaxcg._solve.plain_calls import Call
-from jaxcg._squares import given
-from jaxcg._squares.tracing import LOSSES, traced
+from jaxcg._squares import given, losses
+from jaxcg._squares.tracing import traced
 
 _DEFAULT_MAXITER = 2000
 
@@ -71,9 +69,7 @@ def least_squares(
     """
     _check_residuals(residuals)
     check_function("jac", jac, "jac(x, *args), or None for JAX's own")
-    loss = check_choice("loss", loss, LOSSES)
-    if not isinstance(f_scale, jax.core.Tracer):
-        f_scale = check_range("f_scale", f_scale, 0, math.inf, "()")
+    loss, f_scale = losses.checked(loss, f_scale)
     if isinstance(bounds, list | tuple) and not isinstance(bounds, Box) and len(bounds) == 2:
         raise TypeError(
             "`bounds` could be (lower, upper) or two (min, max) pairs. Write "

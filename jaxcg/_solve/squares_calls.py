@@ -14,6 +14,7 @@ from jaxcg._arrays import control, placement, vectors
 from jaxcg._arrays.box import VectorBox
 from jaxcg._arrays.layout import Layout
 from jaxcg._arrays.scalar_packing import fuses_loops
+from jaxcg._arrays.vectors import Vector
 from jaxcg._derivatives import implicit_squares
 from jaxcg._drivers import plain_squares
 from jaxcg._drivers.linearisers import Lineariser, NoPattern
@@ -45,12 +46,10 @@ def solve(
 ) -> Result:
     """`entries` are those that the user expects J to have."""
     program, settings, operands, limits = call
-    unknowns = vectors.size(program.layout.vector_like())
-    is_square = not is_robust and program.objective.shapes.aux.weighted.size == unknowns
-    loop, kind = program.jit(_traced, settings, is_square), jax.tree.structure(limits)
+    loop, kind = program.jit(_traced, settings, is_robust), jax.tree.structure(limits)
     counts = _passes.setdefault(loop, collections.Counter())
     if call.is_plain(x0) and counts[kind] < _HAND_OVER_PASSES:
-        lineariser = lineariser_for(call, x0, is_square, entries)
+        lineariser = lineariser_for(call, x0, is_robust, entries)
         try:
             result, made = _plain(lineariser, settings)
             if residuals.is_light(program) and not settings.has_observer:
@@ -64,23 +63,32 @@ def solve(
     return trimmed(loop(operands, limits, x0, pattern))
 
 
-def _context(layout: Layout, eps: float, is_square: bool, limits: Limits, x0: Any) -> Context:
-    x = layout.pack(x0)
-    box = limits.bounds and VectorBox.of(layout, limits.bounds, x)
-    return Context(x0=x, box=box, maxiter=jnp.int32(limits.maxiter), eps=eps, is_square=is_square)
+def _context(program: Program, is_robust: bool, limits: Limits, x0: ArrayTree) -> Context:
+    layout, m = program.layout, program.objective.shapes.aux.weighted.size
+    x, box = _start_and_box(layout.of_leaves(), limits.bounds, jax.tree.leaves(x0))
+    return Context(
+        x0=x,
+        box=box,
+        maxiter=jnp.int32(limits.maxiter),
+        eps=residuals.precision(program),
+        is_robust=is_robust,
+        is_square=not is_robust and m == vectors.size(x),
+    )
 
 
-_plain_context = jax.jit(_context, static_argnums=(0, 1, 2))
+@jax.jit(static_argnums=0, inline=True)
+def _start_and_box(layout: Layout, bounds: Any, leaves: Any) -> tuple[Vector, VectorBox | None]:
+    x = layout.pack(leaves)
+    return x, bounds and VectorBox.of(layout, bounds, x)
 
 
 def lineariser_for(
-    call: Call, x0: ArrayTree, is_square: bool, entries: scipy.sparse.csr_array | None
+    call: Call, x0: ArrayTree, is_robust: bool, entries: scipy.sparse.csr_array | None
 ) -> Lineariser:
     program, _, operands, limits = call
     sharding = placement.pinned_sharding((operands, limits, x0))
-    operands, leaves = jax.device_put((operands, jax.tree.leaves(x0)), sharding)
-    statics = program.layout.of_leaves(), residuals.precision(program), is_square
-    return Lineariser(program, operands, _plain_context(*statics, limits, leaves), entries)
+    operands, x0 = jax.device_put((operands, x0), sharding)
+    return Lineariser(program, operands, _context(program, is_robust, limits, x0), entries)
 
 
 def _plain(lineariser: Lineariser, settings: Settings) -> tuple[Result, int]:
@@ -102,15 +110,14 @@ def _plain(lineariser: Lineariser, settings: Settings) -> tuple[Result, int]:
 def _traced(
     program: Program,
     settings: Settings,
-    is_square: bool,
+    is_robust: bool,
     operands: Operands,
     limits: Limits,
     x0: ArrayTree,
     pattern: Pattern | None,
 ) -> Result:
     fixed, fixed_limits, x0 = jax.lax.stop_gradient((operands, limits, x0))
-    x0, eps = control.varying(program.axes, x0), residuals.precision(program)
-    context = _context(program.layout, eps, is_square, fixed_limits, x0)
+    context = _context(program, is_robust, fixed_limits, control.varying(program.axes, x0))
     function = Function(TracedObjective(program, fixed), context)
     loop = Loop(
         function=function,

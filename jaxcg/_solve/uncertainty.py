@@ -1,5 +1,6 @@
 """`uncertainty`: standard errors from the Hessian."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ from jaxcg._objective.outputs import NotScalar
 from jaxcg._objective.program import Operands, Program
 from jaxcg._solve.inputs import clean_arguments
 from jaxcg._solve.options import set_up
-from jaxcg._squares import given
+from jaxcg._squares import given, losses
 from jaxcg._squares.context import Context
 from jaxcg._squares.covariance import covariance
 from jaxcg._squares.residuals import Function, precision
@@ -69,6 +70,9 @@ def uncertainty(
     bounds: Any = None,
     jac: Callable[..., Any] | bool | None = None,
     has_aux: bool = False,
+    absolute_sigma: bool = False,
+    loss: str = "linear",
+    f_scale: float = 1.0,
 ) -> Uncertainty:
     """The covariance of a maximum-likelihood estimate, or of a least-squares fit.
 
@@ -83,6 +87,10 @@ def uncertainty(
         x: Its minimum: a real array or pytree, such as `result.x`.
         args: As in `minimize`, and so are `jac` and `has_aux`.
         bounds: As in `minimize`. An unknown on a bound counts as known, with an error of 0.
+        absolute_sigma: For residuals: whether they are in units of their noise, which then is not
+            estimated. A likelihood always is.
+        loss: For residuals: as in the fit, and so is `f_scale`. The covariance is then Huber's for
+            an M-estimate, or with `absolute_sigma` that of the fit's final reweighted step.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg
@@ -92,31 +100,54 @@ def uncertainty(
         1.5
     """
     setup = set_up(fun, bounds=bounds, jac=jac, has_aux=has_aux)
-    x = setup.start(x, "x")
+    x, (loss, f_scale) = setup.start(x, "x"), losses.checked(loss, f_scale)
     if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
         raise TypeError("`x` is complex. Make its real and imaginary parts separate unknowns.")
     dense.check_matrix_fits("`uncertainty`", tuple(jax.tree.leaves(x)), "Pass the rest in `args`.")
     try:
-        (program, operands), find = setup.trace(x, args), _uncertainty
+        program, operands = setup.trace(x, args)
     except NotScalar:
         own = jac if callable(jac) else None
         program, operands = traced(fun, x, clean_arguments(args), own, bool(has_aux))
-        find = _of_residuals
+        shapes = jax.tree.leaves(program.objective.shapes.aux.residuals)
+        if loss != "linear" and any(map(jnp.iscomplexobj, shapes)):
+            raise TypeError(
+                "`loss` has no standard errors for complex residuals. Split them into real ones."
+            ) from None
+        find = functools.partial(program.jit(_of_residuals, bool(absolute_sigma), loss), f_scale)
+    else:
+        if loss != "linear":
+            raise TypeError("`loss` is for residuals, but `fun` returns a scalar. Return those.")
+        find = functools.partial(program.jit(_uncertainty))
     if program.reduced_precision is not None:
         reason = REDUCED_PRECISION.format(program.reduced_precision)
         warn(f"Standard errors may be too small. {reason}")
-    return program.jit(find)(operands, setup.limits(x).bounds, x)
+    return find(operands, setup.limits(x).bounds, x)
 
 
 def _of_residuals(
-    program: Program, operands: Operands, bounds: Any, tree: ArrayTree
+    program: Program,
+    absolute_sigma: bool,
+    loss: str,
+    f_scale: Any,
+    operands: Operands,
+    bounds: Any,
+    tree: ArrayTree,
 ) -> Uncertainty:
     layout, like = program.layout, program.layout.pack(tree)
     box = bounds and VectorBox.of(layout, bounds, like)
     context = Context(x0=like, box=box, eps=precision(program))
     function, x = Function(TracedObjective(program, operands), context), context.start
     free = ~(context.blocked(x, jnp.ones_like(x)) | context.blocked(x, -jnp.ones_like(x)))
-    found = covariance(function.matrix(x).entries, function(x), free, context.eps)
+    found = covariance(
+        function.matrix(x).entries,
+        function(x),
+        free,
+        context.eps,
+        absolute_sigma=absolute_sigma,
+        loss=loss,
+        f_scale=f_scale,
+    )
     matrix, errors = (jnp.where(box is None or ~box.is_empty, part, jnp.nan) for part in found)
     order = given.places(layout)
     return _shaped(matrix[order][:, order], errors[order], tree, None)

@@ -21,6 +21,7 @@ class Context:
     box: VectorBox | None
     maxiter: Any = 0
     eps: float = dataclasses.field(metadata={"static": True})
+    is_robust: bool = dataclasses.field(default=False, metadata={"static": True})  # its loss
     # Whether there are as many equations as unknowns, and no robust loss.
     is_square: bool = dataclasses.field(default=False, metadata={"static": True})
 

@@ -24,13 +24,15 @@ def svd(matrix: Array) -> tuple[Array, ...]:
         return _library_svd(matrix)
     if m <= 2 * rows:
         return lax.platform_dependent(matrix, cpu=_library_svd, default=_svd_by_triangle)
-    stack = jnp.pad(matrix, [(0, -m % rows), (0, 0)]).reshape(-1, rows, n)
+    # Rows of zeros are spread evenly, since QR has no derivative in a block of low rank.
+    count = -(-m // rows)
+    stack = jnp.pad(matrix, [(0, -m % count), (0, 0)]).reshape(-1, count, n).swapaxes(0, 1)
     # Ours takes a turn for each column, and the library one for each block.
     is_ours_quicker = n <= max(len(stack), _LONGEST_IN_A_BATCH)
     on_accelerator = jax.vmap(householder_qr) if is_ours_quicker else _library_qr
     blocks, triangles = lax.platform_dependent(stack, cpu=_library_qr, default=on_accelerator)
     left, values, right = svd(triangles.reshape(-1, n))
-    return matmul(blocks, left.reshape(-1, n, n)).reshape(-1, n)[:m], values, right
+    return matmul(blocks, left.reshape(-1, n, n)).swapaxes(0, 1).reshape(-1, n)[:m], values, right
 
 
 def householder_qr(matrix: Array) -> tuple[Array, Array]:

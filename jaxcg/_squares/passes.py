@@ -21,7 +21,7 @@ from jaxcg._arrays.patternless import patternless
 from jaxcg._arrays.vectors import select
 from jaxcg._confirm.rounding import ALLOWED
 from jaxcg._loop.status import Status
-from jaxcg._squares import checks, roots
+from jaxcg._squares import checks, losses, roots
 from jaxcg._squares.context import Context
 from jaxcg._squares.descent import Descent
 from jaxcg._squares.jacobians import Jacobian
@@ -59,6 +59,12 @@ def arrive(
     context: Context, state: State, residuals: Array, jacobian: Jacobian
 ) -> tuple[State, Departure]:
     """Judge the point `state.x`, and choose how to leave it."""
+    is_fill = None
+    if context.is_robust:
+        extent = jnp.maximum(jnp.abs(state.x), start_sizes(context.start))
+        residuals, jacobian, is_fill = losses.without_fill_values(
+            residuals, jacobian, extent, context.eps
+        )
     point = Point.at(state.x, state.past.sizes, residuals, jacobian, context.eps)
     is_first = state.counts.njev == 0
     is_start = is_first | Move.RESTART.matches(state.last_move)
@@ -99,6 +105,7 @@ def arrive(
         model=Model.at(weighed, scales, is_held=context.blocked(point.x, -weighed.gradient)),
         move=move,
         row_weights=row_weights,
+        is_fill=is_fill,
         kinds=kinds,
         is_at_floor=is_at_floor,
         is_iterate=is_iterate,

@@ -15,18 +15,10 @@ from jaxcg._objective import precision
 from jaxcg._objective.outputs import ARRAY_TYPES
 from jaxcg._objective.program import Operands, Program, Stage
 from jaxcg._objective.tracing import Functions, trace
-from jaxcg._squares import given
+from jaxcg._squares import given, losses
 from jaxcg._squares.sparse.jacobian import Sparse
 
 _NAMES = "residuals", "jac", "loss", "f_scale", "has_aux", "args"
-# SciPy's ρ(z), over z.
-LOSSES: dict[str, Callable[[Array], Array]] = {
-    "linear": jnp.ones_like,
-    "soft_l1": lambda z: 2 / (1 + jnp.sqrt(1 + z)),
-    "huber": lambda z: (2 * jnp.sqrt(jnp.maximum(z, 1)) - 1) / jnp.maximum(z, 1),
-    "cauchy": lambda z: jnp.log1p(z) / z,
-    "arctan": lambda z: jnp.arctan(z) / z,
-}
 
 
 class Seen(NamedTuple):
@@ -89,17 +81,8 @@ def _half_sum(
         output, aux = output
     output = _checked(output, x)
 
-    def weigh(leaf: Array) -> Array:
-        if loss == "linear":
-            return leaf
-        scaled = leaf / jnp.asarray(f_scale).astype(leaf.dtype)
-        z = (scaled * scaled.conj()).real
-        # At zero the ratio is 0/0, though its limit is 1.
-        z += float(jnp.finfo(z.dtype).eps)
-        return leaf * jnp.sqrt(LOSSES[loss](z)).astype(leaf.dtype)
-
     def flat(leaves: tuple[Array, ...]) -> Array:
-        return vectors.ravel(tuple(map(weigh, leaves)))
+        return vectors.ravel(tuple(losses.weighted(leaf, loss, f_scale) for leaf in leaves))
 
     leaves = tuple(map(widen, jax.tree.leaves(output)))
     weighted, matrix = flat(leaves), None

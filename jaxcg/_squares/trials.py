@@ -24,6 +24,7 @@ class Departure(NamedTuple):
     model: Model
     move: Array
     row_weights: Array | None  # of the equations in that model, if the system is square
+    is_fill: Array | None  # under a robust loss, the residuals that only the model can follow
     kinds: Residuals
     is_at_floor: Array  # whether f is no more than rounding
     # These two are for the driver.
@@ -81,6 +82,9 @@ def judge(
     root_test = search.root_test.after(count, departure.kinds, found)
     if departure.row_weights is not None:
         found *= departure.row_weights
+    if departure.is_fill is not None:
+        by_model = point.residuals + point.jacobian.times(trial.x - point.x)
+        found = jnp.where(departure.is_fill, by_model, found)
     steps, is_taken = search.steps.after(model, trial.step, trial.x, found, count == 0, context.eps)
 
     gain, endings = model.gain(steps.change), {}

@@ -140,7 +140,8 @@ def test_a_sparse_jac_is_not_made_dense(large):
     def solve(x):
         return least_squares(lambda x: x**3 - 8, x, jac=jac)
 
-    assert "callback" not in (jitted := jax.jit(solve).lower(np.ones(n))).as_text()
+    jitted = jax.jit(solve).lower(np.ones(n))
+    assert "callback" not in jitted.as_text()
     for result in solve(np.ones(n)), jitted.compile()(np.ones(n)):
         assert result.is_root
         assert_allclose(result.x, 2)
