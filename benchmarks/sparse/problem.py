@@ -25,14 +25,23 @@ def assemble(shape, *blocks):
     return scipy.sparse.csr_array((entries, (rows, columns)), shape=shape)
 
 
+def _solved(matrix, r):
+    """A square J is not squared. A dense last row is added by Sherman and Morrison's formula."""
+    if matrix.shape[0] == matrix.shape[1]:
+        return spsolve(matrix, r)
+    if (last := matrix[[-1]]).nnz < matrix.shape[1]:
+        return spsolve(matrix.T @ matrix, r @ matrix)
+    rest, last = matrix[:-1], last.toarray()[0]
+    plain, along = spsolve(rest.T @ rest, np.c_[r @ matrix, last]).T
+    return plain - along * (last @ plain) / (1 + last @ along)
+
+
 def gauss_newton(problem, residuals):
-    """With steps halved until the sum falls. A square J is not squared."""
+    """With steps halved until the sum falls."""
     data = jax.device_put(problem.data)
     x, r = problem.x0, np.asarray(residuals(problem.x0, *data))
     for _ in range(100):
-        matrix = problem.jacobian(x)
-        is_square = matrix.shape[0] == matrix.shape[1]
-        step = -(spsolve(matrix, r) if is_square else spsolve(matrix.T @ matrix, r @ matrix))
+        step = -_solved(problem.jacobian(x), r)
         if np.abs(step).max() <= 1e-8 * np.abs(x).max():
             return x + step
         for _ in range(30):

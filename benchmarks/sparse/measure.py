@@ -1,0 +1,30 @@
+"""Solve one problem twice, in this process."""
+
+import resource
+import time
+
+import jax
+import numpy as np
+
+import jaxcg
+from benchmarks.sparse.problem import gauss_newton
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def run(make, is_ours, *size):
+    """x, its success, the seconds of a first call and a second, and the memory added."""
+    jax.config.update("jax_enable_x64", True)
+    problem, seconds = make(np.random.default_rng(0), *size), []
+    residuals, before = jax.jit(problem.residuals), peak_megabytes()
+    for _ in range(2):
+        began = time.perf_counter()
+        if is_ours:
+            result = jaxcg.least_squares(problem.residuals, problem.x0, problem.data)
+            x, success = np.asarray(result.x), bool(result.success)
+        else:
+            x, success = gauss_newton(problem, residuals), True
+        seconds.append(time.perf_counter() - began)
+    return x, success, np.array(seconds), peak_megabytes() - before
