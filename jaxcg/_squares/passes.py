@@ -102,12 +102,11 @@ def arrive(
     descent = select(is_start, Descent.fresh(point.x, jacobian.first_damping), state.descent)
     descent, scales = descent.with_scales(weighed, context.eps)
     departure = Departure(
-        model=Model.at(weighed, scales, is_held=context.blocked(point.x, -weighed.gradient)),
+        model=Model.at(weighed, scales, context.blocked(point.x, -weighed.gradient), is_at_floor),
         move=move,
         row_weights=row_weights,
         is_fill=is_fill,
         kinds=kinds,
-        is_at_floor=is_at_floor,
         is_iterate=is_iterate,
         is_best=is_first | is_best,
     )
@@ -223,7 +222,9 @@ def leave(context: Context, state: State, departure: Departure, search: Search) 
 def _after_step(state: State, departure: Departure, search: Search) -> State:
     point, steps = departure.model.point, search.steps
     x = jnp.where(search.is_taken, search.x, point.x)
-    descent = state.descent.after(point, steps, x - point.x, search.trials, departure.is_at_floor)
+    descent = state.descent.after(
+        point, steps, x - point.x, search.trials, departure.model.is_at_floor
+    )
     # A change of balance would pass for curvature.
     descent = descent._replace(last_step=jnp.where(state.is_balanced, 0, descent.last_step))
     has_met_wall = descent.has_ended & steps.has_met_wall & ~state.is_balanced

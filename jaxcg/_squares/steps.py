@@ -35,14 +35,15 @@ class Model(NamedTuple):
     point: Point
     weights: Array  # D⁻¹; 0 for an unknown that is held or has no effect
     solver: Solver
+    is_at_floor: Array  # whether the residuals are no more than rounding
 
     @classmethod
-    def at(cls, point: Point, scales: Array, is_held: Array) -> "Model":
+    def at(cls, point: Point, scales: Array, is_held: Array, is_at_floor: Array) -> "Model":
         """D is at least ‖r‖/10 over the extent, so that no faint unknown is thrown far."""
         scales = jnp.maximum(scales, LEAST_EFFECT * point.unit / point.extent)
         weights = jnp.where(~is_held & (point.column_norms > 0), 1 / scales, 0)
         solver = point.jacobian.solver(weights, point.column_norms)
-        return cls(point=point, weights=weights, solver=solver)
+        return cls(point=point, weights=weights, solver=solver, is_at_floor=is_at_floor)
 
     @property
     def residuals(self) -> Array:
@@ -125,7 +126,7 @@ class Steps(NamedTuple):
 
         slope, length = -matmul(point.gradient * model.weights, step.u), norm(step.u)
         unclipped = slope + self.damping * length * length
-        is_small = _is_small(point, model.move(step), unclipped, eps)
+        is_small = _is_small(model, step, unclipped, eps)
         is_negligible = ~is_corrected & (is_small | _is_lost_in_rounding(point, unclipped))
         is_taken = self._is_good(step, ratio) | (is_negligible & _is_no_higher(point, step, gain))
 
@@ -170,9 +171,13 @@ class Steps(NamedTuple):
         )
 
 
-def _is_small(point: Point, move: Array, predicted: Array, eps: float) -> Array:
-    """|sⱼ| ≤ rtol·|xⱼ| for all j, and the predicted gain is at most 1e-4."""
-    return jnp.all(jnp.abs(move) <= step_rtol(eps) * jnp.abs(point.x)) & (predicted <= _SMALL_GAIN)
+def _is_small(model: Model, step: Step, predicted: Array, eps: float) -> Array:
+    """|sⱼ| ≤ rtol·|xⱼ| for all j, and the predicted gain is at most 1e-4.
+
+    Where r is only rounding, any gain will do, unless products may have left the step short.
+    """
+    in_x = jnp.all(jnp.abs(model.move(step)) <= step_rtol(eps) * jnp.abs(model.point.x))
+    return in_x & ((predicted <= _SMALL_GAIN) | (model.is_at_floor & (step.products == 0)))
 
 
 def _is_lost_in_rounding(point: Point, predicted: Array) -> Array:

@@ -26,7 +26,6 @@ class Departure(NamedTuple):
     row_weights: Array | None  # of the equations in that model, if the system is square
     is_fill: Array | None  # under a robust loss, the residuals that only the model can follow
     kinds: Residuals
-    is_at_floor: Array  # whether f is no more than rounding
     # These two are for the driver.
     is_iterate: Array
     is_best: Array

@@ -36,7 +36,7 @@ def detect(hits: Hits, row_entries: RowEntries, m: int, n: int) -> scipy.sparse.
         if len(dense := dense_lines(counts)) and not len(dense_rows):
             dense_rows, counts[dense], is_kept = dense, 0, ~np.isin(rows, dense)
             rows, blocks = rows[is_kept], blocks[is_kept]
-        classes, width = _prime_from(_SPLIT * counts.max()), width // _SPLIT
+        classes, width = _prime_from(_SPLIT * int(counts.max())), width // _SPLIT
         if classes > _MOST_CLASSES or _SPLIT * len(rows) > _MOST_PARTS:
             return None
         found = hits(np.arange(n) // width % classes, classes)
@@ -68,7 +68,7 @@ def _surviving_parts(
 
 def _prime_from(least: int) -> int:
     """A prime number of classes shares no period with a grid."""
-    number = max(int(least), 2)
+    number = max(least, 2)
     while any(number % divisor == 0 for divisor in range(2, int(number**0.5) + 1)):
         number += 1
     return number

@@ -119,7 +119,7 @@ def _on_host(
     # Under `vmap` a solve that has ended may still call, and with NaN.
     if np.asarray(is_skipped) or not all(np.isfinite(array).all() for array in floats):
         return np.zeros_like(np.asarray(bits[1])), np.False_
-    *source, right = np.asarray(rows), np.asarray(columns), *floats
+    source, right = [np.asarray(rows), np.asarray(columns), *floats[:-1]], floats[-1]
     with np.errstate(all="ignore"):
         u, is_unfinished = solve(_factor(source, shape, least_damping), right.astype(float))
         return u.astype(dtype).view(np.uint32).reshape(bits[1].shape), np.bool_(is_unfinished)
