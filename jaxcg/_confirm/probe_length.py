@@ -57,6 +57,7 @@ class Search(NamedTuple):
     on_plateau: Array  # whether f was level at `too_short`
     has_met_wall: Array  # whether a long try found a clear rise that is new to this probe
     bias: Array  # the last try's misfit, for each unit of length
+    last_length: Array  # of that try
     has_wrong_slope: Array  # whether two tries have shown that the values contradict the gradient
     seeks_edge: Array  # whether the edge of a plateau is to be found closely
     nonsmooth: Array  # whether a try met a kink, a cliff or the edge of f's domain
@@ -74,6 +75,7 @@ class Search(NamedTuple):
             on_plateau=jnp.array(False),
             has_met_wall=jnp.array(False),
             bias=zero,
+            last_length=zero,
             has_wrong_slope=jnp.array(False),
             seeks_edge=jnp.asarray(seeks_edge),
             nonsmooth=jnp.array(False),
@@ -260,7 +262,7 @@ def _is_wrong_slope(search: Search, rounding: Rounding, read: Reading, bias: Arr
     That is how far the values would fall, by Newton's step on their own slope.
     """
     is_steady = jnp.abs(bias - search.bias) < _SAME_BIAS * bias
-    is_steady &= jnp.abs(search.length - search.curvature_length) > _SAME_CURVATURE
+    is_steady &= jnp.abs(search.length - search.last_length) > _SAME_CURVATURE
     is_clear = read.misfit > jnp.maximum(read.new_sy, CLEAR * rounding.eps * rounding.magnitude)
     fall = read.misfit * (read.misfit / (2 * read.new_sy))
     return is_steady & is_clear & (fall > _WRONG_SLOPE_SHARE * rounding.magnitude)
@@ -275,6 +277,7 @@ def _narrowed(search: Search, rounding: Rounding, read: Reading, tried: _Try) ->
     bias = read.misfit * jnp.exp(-search.length)
     return search._replace(
         bias=bias,
+        last_length=search.length,
         has_wrong_slope=search.has_wrong_slope | _is_wrong_slope(search, rounding, read, bias),
         tries=search.tries + 1,
         too_short=jnp.where(tried.is_too_short, search.length, search.too_short),

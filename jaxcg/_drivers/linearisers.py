@@ -20,8 +20,8 @@ from jaxcg._squares.state import State
 # Each new pattern compiles the pass again, so one that keeps changing is given up.
 _MOST_DETECTIONS = 4
 
-# For each program, the pattern that it last had; None if it had none. Each pass checks it.
-_patterns: weakref.WeakKeyDictionary[Any, Pattern | None] = weakref.WeakKeyDictionary()
+# For each program, the pattern that it last had. Each pass checks it.
+_patterns: weakref.WeakKeyDictionary[Any, Pattern] = weakref.WeakKeyDictionary()
 
 
 class NoPattern(Exception):
@@ -83,12 +83,10 @@ class Lineariser:
             return
         if self.entries is not None:
             self._pattern = jax.device_put(Pattern.of(self.entries))
-        elif self._linearise not in _patterns:
-            self._detect(state)
-        elif (known := _patterns[self._linearise]) is None:
-            raise NoPattern
+        elif self._linearise in _patterns:
+            self._pattern = _patterns[self._linearise]
         else:
-            self._pattern = known
+            self._detect(state)
 
     def invocations(self, state: State) -> list[tuple[Any, ...]]:
         """The programs for a linearisation and for the residuals alone, with their arguments."""
@@ -117,7 +115,6 @@ class Lineariser:
         self._detections += 1
         found = self.find_pattern(state.x)
         if found is None:
-            _patterns[self._linearise] = None
             raise NoPattern
         known, self.entries = self.entries, found if self.entries is None else found + self.entries
         if self._detections > _MOST_DETECTIONS or (

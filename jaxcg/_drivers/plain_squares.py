@@ -24,7 +24,7 @@ from jaxcg._squares.context import Context
 from jaxcg._squares.jacobians import Jacobian
 from jaxcg._squares.matrix import is_tiny
 from jaxcg._squares.residuals import Shape, Shown
-from jaxcg._squares.state import State
+from jaxcg._squares.state import Move, State
 from jaxcg._squares.trials import Departure, Search
 
 _MOST_KEPT = 64
@@ -126,7 +126,9 @@ class Solve:
                 search = parts.judge(context, state, departure, search, trial, found)
             self._arrived, self._state = state, parts.leave(context, state, departure, search)
             self.evaluations += 1
-            yield
+            # A start that had to be moved is shown only once, where it was moved to.
+            if self.evaluations > 1 or int(departure.move) != Move.RESTART:
+                yield
 
     def _compile(self) -> None:
         """Side by side, if these residuals are new. JAX finds what it has compiled for others."""

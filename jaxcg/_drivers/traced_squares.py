@@ -77,11 +77,10 @@ class Loop:
         by_pattern = functools.partial(evaluation.sparse, function, self.pattern)
         if residuals.holds_matrix(program):
             return [whole(function.matrix)]
+        last_resort = [whole(function.matrix)] if Shape.of(program).fits_in_memory else []
         if self.pattern is not None:
-            return [by_pattern, whole(preconditioned)]
-        if Shape.of(program).fits_in_memory:
-            return [whole(function.products), whole(function.matrix)]
-        return [whole(function.products)]
+            return [by_pattern, whole(preconditioned), *last_resort]
+        return [whole(function.products), *last_resort]
 
     def _run(self, carry: _Carry, linearise: _Linearise, has_successor: bool) -> _Carry:
         def goes_on(carry: _Carry) -> Array:

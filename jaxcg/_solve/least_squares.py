@@ -130,7 +130,7 @@ def sparsity(
     found = squares_calls.lineariser_for(call, x0, False, None).find_pattern()
     if found is None:
         raise ValueError(
-            "The Jacobian of `residuals` is not sparse: many rows have hundreds of entries. "
+            "The Jacobian of `residuals` is not sparse: its rows have too many entries. "
             "Leave out `jac_sparsity`."
         )
     return found[:, given.places(program.layout)]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._arrays import control
+from jaxcg._arrays.vectors import matmul
 from jaxcg._loop.status import Status
 from jaxcg._objective.work import known_length
 from jaxcg._squares.jacobians import plain_norm
@@ -28,10 +29,15 @@ _MOST_ROUNDING = 0.02
 _FEWEST_RESIDUALS = 100
 
 
-def has_gained(point: Point, best: Best) -> Array:
-    """f is lower than the best by 16 times its rounding."""
+def has_gained(point: Point, best: Best, has_fill: Array | bool) -> Array:
+    """f is lower than the best by 16 times its rounding.
+
+    The values leave out the pull of any fill value, so with one the slopes must agree.
+    """
+    gradients = point.gradient + best.gradient * (best.norm / point.unit)
+    is_belied = has_fill & (matmul(gradients, point.x - best.x) >= 0)
     rounding = jnp.minimum(point.rounding_in_f, _MOST_ROUNDING)
-    return point.rise_from(best.norm) < -_REAL_CHANGE * rounding
+    return (point.rise_from(best.norm) < -_REAL_CHANGE * rounding) & ~is_belied
 
 
 def _is_level(point: Point, best: Best) -> Array:

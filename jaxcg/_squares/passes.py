@@ -32,7 +32,8 @@ from jaxcg._squares.steps import Model
 from jaxcg._squares.trials import Departure, Search
 
 # The balance changes from point to point, so nothing but this keeps such a descent from circling.
-_MOST_BALANCED_PASSES = 200
+# It also leaves the user's own sum nearly half of `maxiter`, if that is more than a few passes.
+_MOST_BALANCED_PASSES, _FEW_PASSES = 200, 10
 
 
 def first_state(context: Context) -> State:
@@ -59,29 +60,23 @@ def arrive(
     context: Context, state: State, residuals: Array, jacobian: Jacobian
 ) -> tuple[State, Departure]:
     """Judge the point `state.x`, and choose how to leave it."""
-    is_fill = None
-    if context.is_robust:
-        extent = jnp.maximum(jnp.abs(state.x), start_sizes(context.start))
-        residuals, jacobian, is_fill = losses.without_fill_values(
-            residuals, jacobian, extent, context.eps
-        )
-    point = Point.at(state.x, state.past.sizes, residuals, jacobian, context.eps)
     is_first = state.counts.njev == 0
     is_start = is_first | Move.RESTART.matches(state.last_move)
-    past = state.past.with_point(point, context.start, state.best, is_start)
-    state = state._replace(past=select(point.is_usable, past, state.past))
-    point = point._replace(sizes=state.past.sizes)
+    state, point, is_fill = _seen(context, state, residuals, jacobian, is_start)
+    has_fill = False if is_fill is None else jnp.any(is_fill)
+    snaps = _has_just_vanished(state, point, context.eps)
 
-    # A second descent is no progress until it gets lower than the first.
-    has_gained = state.check.is_under_way & point.is_usable & checks.has_gained(point, state.best)
+    # A second descent is no progress until it gets lower than the first, and then is the first.
+    has_gained = state.check.is_under_way & point.is_usable
+    has_gained &= checks.has_gained(point, state.best, has_fill)
     is_cut_off = has_gained & (state.counts.nit >= context.maxiter)
     state = select(has_gained, _without_check(state), state)
     is_iterate = ~(is_start | state.check.is_under_way | _has_stayed(state) | is_cut_off)
-    snaps = _has_just_vanished(state, point, context.eps)
 
     weighed, row_weights = _weighed(context, state, point)
     is_all_rounding = ALLOWED * weighed.rounding_in_r >= 1
     kinds = roots.Residuals.at(point, start_sizes(context.start), is_all_rounding, context.eps)
+    kinds = kinds._replace(could_be_root=kinds.could_be_root & jnp.logical_not(has_fill))
     is_best = point.is_usable & (is_start | (is_iterate & _may_be_best(state, point, kinds)))
     state = _with_point(state, point, is_iterate, is_best=is_first | is_best)
     check, has_returned = checks.with_point(state.check, point, state.best, context.eps)
@@ -93,7 +88,7 @@ def arrive(
     status = first_true(
         (is_start & ~point.is_usable & ~Move.RESTART.matches(move), Status.NOT_FINITE),
         (is_cut_off, Status.MAX_ITERATIONS),
-        (has_ended & state.descent.is_unfinished & (point.norm > 0), Status.PRECISION_LIMIT),
+        (has_ended & _is_unfinished(state, point) & ~state.is_balanced, Status.PRECISION_LIMIT),
         otherwise=_status(context, state, point, kinds, move, is_at_floor),
     )
     noise = jnp.where(has_ended & ~has_returned, checks.noise(point, state.best), 0)
@@ -113,6 +108,20 @@ def arrive(
     return state._replace(descent=descent), departure
 
 
+def _seen(
+    context: Context, state: State, r: Array, jacobian: Jacobian, is_start: Array
+) -> tuple[State, Point, Array | None]:
+    """The state with what the point shows of sizes; the point; and the mask of its fill values."""
+    is_fill = None
+    if context.is_robust:
+        extent = jnp.maximum(jnp.abs(state.x), start_sizes(context.start))
+        r, jacobian, is_fill = losses.without_fill_values(r, jacobian, extent, context.eps)
+    point = Point.at(state.x, state.past.sizes, r, jacobian, context.eps)
+    past = state.past.with_point(point, context.start, state.best, is_start)
+    past = select(point.is_usable, past, state.past)
+    return state._replace(past=past), point._replace(sizes=past.sizes), is_fill
+
+
 def _without_check(state: State) -> State:
     return state._replace(check=Check.none(state.x), balanced_passes=jnp.int32(0))
 
@@ -120,6 +129,10 @@ def _without_check(state: State) -> State:
 def _has_stayed(state: State) -> Array:
     """Whether this point has been seen before."""
     return Move.TEST_ROOT.matches(state.last_move) | Move.REWEIGH.matches(state.last_move)
+
+
+def _is_unfinished(state: State, point: Point) -> Array:
+    return state.descent.is_unfinished & (point.norm > 0)
 
 
 def _has_just_vanished(state: State, point: Point, eps: float) -> Array:
@@ -164,12 +177,15 @@ def _move(
 ) -> Array:
     is_checking, is_usable = state.check.is_under_way, point.is_usable
     restarts = (state.counts.njev == 1) & ~is_usable & jnp.isfinite(point.norm)
-    was_tested = Move.TEST_ROOT.matches(state.last_move)
-    stops_balancing = has_ended | ~is_usable | (state.balanced_passes >= _MOST_BALANCED_PASSES)
+    may_test = ~(
+        is_checking | Move.TEST_ROOT.matches(state.last_move) | _is_unfinished(state, point)
+    )
+    most_passes = jnp.minimum(_MOST_BALANCED_PASSES, context.maxiter // 2 + _FEW_PASSES)
+    stops_balancing = has_ended | ~is_usable | (state.balanced_passes >= most_passes)
     balances_again = context.is_square & has_ended & ~is_checking & (state.balanced_passes == 0)
     return first_true(
         (restarts, Move.RESTART),
-        (has_ended & kinds.could_be_root & ~is_checking & ~was_tested, Move.TEST_ROOT),
+        (has_ended & kinds.could_be_root & may_test, Move.TEST_ROOT),
         (jnp.where(state.is_balanced, stops_balancing, balances_again), Move.REWEIGH),
         (has_ended & ~is_checking, Move.NUDGE),
         (has_ended, Move.LOOK),

@@ -88,17 +88,19 @@ class RootTest(NamedTuple):
     """Its probes. All but the first lie on a line towards the start, at shares of the way."""
 
     crosses: Array  # whether the residuals that have to change sign did
-    vanished_at: Array  # the farthest share at which those that have vanished were all still zero
+    is_suspect: Array  # whether each has vanished, and stays so on the side away from the start
+    vanished_at: Array  # the farthest share at which those were all still zero
     showed_at: Array  # the nearest at which any was not
     faintest: Array  # the largest of them there
     loudest: Array  # and anywhere
     is_done: Array
 
     @classmethod
-    def first(cls, zero: Array) -> "RootTest":
-        no = jnp.array(False)
+    def first(cls, kinds: Residuals) -> "RootTest":
+        no, zero = jnp.array(False), jnp.zeros((), kinds.values.dtype)
         return cls(
             crosses=no,
+            is_suspect=kinds.has_vanished,
             vanished_at=zero,
             showed_at=zero + 1,
             faintest=zero + jnp.inf,
@@ -124,10 +126,11 @@ class RootTest(NamedTuple):
         crossing = self._replace(
             crosses=_crosses(kinds, found), is_done=~jnp.any(kinds.has_vanished)
         )
-        shown = jnp.max(jnp.where(kinds.has_vanished, jnp.abs(jnp.nan_to_num(found, nan=1)), 0))
+        shown = jnp.max(jnp.where(self.is_suspect, jnp.abs(jnp.nan_to_num(found, nan=1)), 0))
         share, shows = self._share(probe), shown > 0
         # What shows on both sides is a multiple root, and what shows on neither is not read.
-        away = self._replace(is_done=shows)
+        is_suspect = self.is_suspect & (found == 0)
+        away = self._replace(is_suspect=is_suspect, is_done=~jnp.any(is_suspect))
         on_line = self._replace(
             vanished_at=jnp.where(shows, self.vanished_at, share),
             showed_at=jnp.where(shows, share, self.showed_at),
@@ -148,7 +151,12 @@ class RootTest(NamedTuple):
 
 
 def _crosses(kinds: Residuals, found: Array) -> Array:
-    """Σ foundᵢ·rᵢ ≤ -8·Σrᵢ², each over its allowance, for those that need it."""
+    """Σ foundᵢ·rᵢ ≤ -8·Σrᵢ², each over its allowance, for those that need it.
+
+    So that none is carried by the rest, each must also go half as far as Newton's step predicts,
+    less that allowance.
+    """
     both = kinds.values, found
     before, after = (jnp.where(kinds.needs_crossing, r / kinds.allowance, 0) for r in both)
-    return matmul(before, after) <= -_STEPS_BEYOND / ALLOWED * matmul(before, before)
+    in_all = matmul(before, after) <= -_STEPS_BEYOND / ALLOWED * matmul(before, before)
+    return in_all & jnp.all(jnp.sign(before) * after <= 1 - _STEPS_BEYOND / 2 * jnp.abs(before))

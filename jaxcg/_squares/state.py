@@ -68,6 +68,6 @@ class State(NamedTuple):
     is_balanced: Array  # whether this descent weighs the equations alike
     balanced_passes: Array  # of the last such descent; 0 if a check has gained since
     status: Array
-    is_root: Array
+    is_root: Array  # should the solve succeed at this point
     noise: Array  # in f, as a share of it
     counts: Counts

@@ -58,7 +58,7 @@ def begin(state: State, departure: Departure) -> Search:
         is_done=has_none | ~point.is_usable,
         is_taken=jnp.array(False),
         steps=Steps.first(point, damping),
-        root_test=RootTest.first(jnp.zeros_like(damping)),
+        root_test=RootTest.first(departure.kinds),
     )
 
 

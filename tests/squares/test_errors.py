@@ -95,3 +95,15 @@ def test_a_fill_value_counts_as_any_outlier(loss):
         result = jaxcg.least_squares(decay, start, seen, **options)
         assert result.success, fill
         assert_allclose(result.x, expected.x, rtol=2e-4, err_msg=str(fill))
+
+
+def test_many_fill_values_make_no_root_and_no_false_gain():
+    exact, is_fill = SEEN - 0.02 * NOISE, np.arange(40) % 5 == 2
+    options, start = {"loss": "soft_l1", "f_scale": 0.03}, np.float32([2.5, 1, 0.4])
+    for seen in SEEN, exact:
+        expected = by_scipy(lambda p, y=seen: decay(p, np.where(is_fill, 1e3, y)), start, **options)
+        result = jaxcg.least_squares(
+            decay, start, np.float32(np.where(is_fill, 1e20, seen)), **options
+        )
+        assert result.success and not result.is_root and result.nit < 60
+        assert_allclose(result.x, expected.x, rtol=2e-4)

@@ -92,6 +92,11 @@ def test_underflow_is_no_root(rows, dtype):
         assert result.is_root == result.success
 
 
+def test_a_multiple_root_in_one_equation_hides_no_underflow_in_another():
+    result = least_squares(lambda x: [x[0] ** 2, jnp.exp(-x[1])], np.array([1.0, 800]))
+    assert result.status == Status.RUNNING_OFF
+
+
 @BOTH
 def test_a_hinge_and_a_high_power_are_roots_though_they_have_no_slope(dtype):
     def hinge(x, power):
@@ -129,4 +134,5 @@ def test_a_start_at_which_the_jacobian_is_nan_is_left(dtype):
     truth = dtype([4.3, 3.6, 50, 2])
     result = least_squares(lambda p: peak(p) - peak(truth), dtype([4, 4, 30, 1.5]), history=True)
     assert result.success and len(result.history.fun) == result.nit + 1
+    assert np.all(np.isfinite(result.history.gradient_norm))
     assert_allclose(result.x, truth, rtol=1e-5)

@@ -51,8 +51,9 @@ def test_products_show_exactly_the_entries_and_colours_part_them(seed):
     assert len(pairs) == len(pattern.rows) == found.nnz - n * len(pattern.dense_rows)
 
 
-def test_a_full_matrix_has_no_pattern():
-    assert detect(lambda _, count: np.ones((count, 50), bool), None, 50, 10**5) is None
+@pytest.mark.parametrize(("m", "n"), [(50, 10**5), (1100, 1100), (30_000, 100), (30_000, 60)])
+def test_a_full_matrix_has_no_pattern(m, n):
+    assert detect(lambda _, count: np.ones((count, m), bool), None, m, n) is None
 
 
 @pytest.mark.parametrize("damping", [1e-30, 1e-6, 3])

@@ -21,8 +21,9 @@ RowEntries = Callable[[np.ndarray], np.ndarray]
 _SPLIT = 4
 # So many that a dense row stands out from the first round on.
 _FIRST_BLOCKS = 64
-# With more classes, or more parts in all, J is too full to be worth factoring.
-_MOST_CLASSES, _MOST_PARTS = 2048, 2**27
+# J is too full to be worth factoring if its rows keep more blocks than this on average, or than
+# that share of the columns; or if one needs more classes. A few blocks in all are always fine.
+_MOST_IN_A_ROW, _MOST_SHARE, _MOST_CLASSES, _FEW = 200, 0.25, 2048, 2**20
 
 
 def detect(hits: Hits, row_entries: RowEntries, m: int, n: int) -> scipy.sparse.csr_array | None:
@@ -31,16 +32,19 @@ def detect(hits: Hits, row_entries: RowEntries, m: int, n: int) -> scipy.sparse.
     width = _SPLIT ** int(np.ceil(np.log(width) / np.log(_SPLIT) - 1e-9))
     blocks, rows = np.nonzero(hits(np.arange(n) // width, -(-n // width)))
     rows, blocks, dense_rows = rows.astype(np.int32), blocks.astype(np.int32), np.zeros(0, int)
-    while width > 1:
+    most = max(min(_MOST_IN_A_ROW, _MOST_SHARE * n) * m, _FEW)
+    while width > 1 and len(rows) <= most:
         counts = np.bincount(rows, minlength=m)
         if len(dense := dense_lines(counts)) and not len(dense_rows):
             dense_rows, counts[dense], is_kept = dense, 0, ~np.isin(rows, dense)
             rows, blocks = rows[is_kept], blocks[is_kept]
         classes, width = _prime_from(_SPLIT * int(counts.max())), width // _SPLIT
-        if classes > _MOST_CLASSES or _SPLIT * len(rows) > _MOST_PARTS:
+        if classes > _MOST_CLASSES:
             return None
         found = hits(np.arange(n) // width % classes, classes)
         rows, blocks = _surviving_parts(rows, blocks, found, count=-(-n // width))
+    if len(rows) > most:
+        return None
 
     # Columns of one colour share no row, so this last round leaves nothing that is not an entry.
     pattern = Pattern.of(as_matrix(rows, blocks, (m, n)))
