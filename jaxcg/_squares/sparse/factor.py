@@ -22,33 +22,46 @@ _SHIFT = 1e-14
 _LEAST_PIVOT = 1e-12
 # The diagonal is the pivot of an LU factor unless it is below this share of its column.
 _PIVOT_THRESHOLD = 0.01
-# The iterations end when what is left to gain is this share of their gain so far, or of ‖b‖².
-_OF_GAIN, _OF_B = 1e-14, 1e-28
+# The iterations end when what is left to gain is this share of their gain so far.
+_OF_GAIN = 1e-14
 _MOST_ITERATIONS = 200
+# Damping alone leaves a long move along a singular value σ that is only float32's rounding. Each
+# filtering multiplies that by σ²/(σ² + λ).
+_FILTERINGS = 3
 
 
 class Factor:
     """Of one A and one λ."""
 
     def __init__(self, matrix: scipy.sparse.csr_array, damping: float, is_undamped: bool) -> None:
+        """If it `is_undamped`, λ only guards against singular values that are rounding."""
         self._matrix, self._damping, self.shape = matrix, damping, matrix.shape
-        lu = _inverse_by_lu(matrix) if is_undamped else None
+        lu = _inverse_by_lu(matrix, max(damping**0.5, _LEAST_PIVOT)) if is_undamped else None
+        self._filterings = _FILTERINGS if is_undamped and lu is None and damping > _SHIFT else 0
         self.inverse: Inverse = lu or _inverse_by_cholesky(matrix, damping)
 
     def step(self, b: np.ndarray) -> tuple[np.ndarray, bool]:
         """u, and whether the iterations ran out."""
+        u, is_unfinished = self._conjugate_gradients(b)
+        for _ in range(self._filterings):
+            u = u - self._damping * self.inverse(u)
+        return u, is_unfinished
+
+    def _conjugate_gradients(self, b: np.ndarray) -> tuple[np.ndarray, bool]:
         matrix, damping = self._matrix, self._damping
         u, residual = np.zeros(matrix.shape[1]), -b
-        direction, last_energy, gain, least = u, np.inf, 0.0, _OF_B * (b @ b)
+        direction, last_energy, gain = u, np.inf, 0.0
         for _ in range(_MOST_ITERATIONS):
             downhill = residual @ matrix - damping * u
             preconditioned = self.inverse(downhill)
             energy = downhill @ preconditioned
-            if not energy > _OF_GAIN * gain + least:
+            if not energy > _OF_GAIN * gain:
                 return u, False
             direction = preconditioned + energy / last_energy * direction
-            image = matrix @ direction
-            slope = downhill @ direction
+            image, slope = matrix @ direction, downhill @ direction
+            # The columns have norms of at most 1. Rounding alone would lead far along a null space.
+            if slope <= np.finfo(float).eps * np.linalg.norm(residual) * np.linalg.norm(direction):
+                return u, False
             length = slope / (image @ image + damping * (direction @ direction))
             u, residual, gain = (
                 u + length * direction,
@@ -72,7 +85,7 @@ def _dense_rows_and_columns(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray,
     return dense_lines(np.diff(matrix.indptr)), dense_lines(in_columns)
 
 
-def _inverse_by_lu(matrix: scipy.sparse.csr_array) -> Inverse | None:
+def _inverse_by_lu(matrix: scipy.sparse.csr_array, least_pivot: float) -> Inverse | None:
     """(AᵀA)⁻¹ = A⁻¹A⁻ᵀ, which fills in far less. None unless A is square with a strong diagonal."""
     if matrix.shape[0] != matrix.shape[1] or any(map(len, _dense_rows_and_columns(matrix))):
         return None
@@ -82,7 +95,7 @@ def _inverse_by_lu(matrix: scipy.sparse.csr_array) -> Inverse | None:
         lu = _superlu(matrix, _PIVOT_THRESHOLD)
         # Reading the pivots would copy the factor. A solve shows the smallest as well.
         growth = np.abs(lu.solve(np.linspace(1, 2, matrix.shape[0]))).max() * abs(matrix).max()
-        if growth * _LEAST_PIVOT < 1:
+        if growth * least_pivot < 1:
             return lambda v: lu.solve(lu.solve(v, "T"))
     return None
 

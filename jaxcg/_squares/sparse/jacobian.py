@@ -134,6 +134,8 @@ def _factor(source: list[np.ndarray], shape: tuple[int, int], least_damping: flo
     weighted = entries.astype(float) * weights[columns]
     matrix = scipy.sparse.csr_array((weighted, (rows, columns)), shape=shape)
     matrix.eliminate_zeros()
-    factor = Factor(matrix, max(float(damping), least_damping), damping <= least_damping)
+    factor = Factor(
+        matrix, max(float(damping), least_damping), is_undamped=damping <= least_damping
+    )
     _last[:] = [([array.copy() for array in source], factor)]
     return factor
