@@ -83,7 +83,7 @@ def arrive(
     has_ended = point.is_usable & (state.descent.has_ended | has_returned | (point.norm == 0))
     state = state._replace(check=check)
 
-    is_at_floor = kinds.could_be_root & is_all_rounding & ~kinds.is_biased
+    is_at_floor = kinds.could_be_root & is_all_rounding
     move = _move(context, state, point, kinds, has_ended, snaps)
     status = first_true(
         (is_start & ~point.is_usable & ~Move.RESTART.matches(move), Status.NOT_FINITE),
@@ -210,6 +210,7 @@ def _status(
         (Move.TEST_ROOT.matches(move), Status.CONVERGED),
         # No check could tell a sum that is all rounding from a lower one.
         (Move.NUDGE.matches(move) & is_at_floor, Status.CONVERGED),
+        (Move.NUDGE.matches(move) & kinds.is_biased, Status.PRECISION_LIMIT),
         (Move.NUDGE.matches(move) | Move.LOOK.matches(move), checks.verdict(state, point)),
         (is_checking & ~point.is_usable, Status.PRECISION_LIMIT),
         (~is_checking & (state.counts.nit >= context.maxiter), Status.MAX_ITERATIONS),

@@ -1,9 +1,8 @@
 """Is the end of a descent a root? No test here depends on the units of the equations.
 
 A residual is *within rounding* if rounding x can explain it. Terms that cancel, as in eˣ - 1, do
-not show in J and leave more. Such a residual must change sign just beyond Newton's step, and so
-must all if their sum is more than rounding. One that is zero and has no slope must not have
-underflowed.
+not show in J and leave more. Such a residual must change sign just beyond Newton's step. One that
+is zero and has no slope must not have underflowed. And their sum must be rounding too.
 """
 
 from typing import NamedTuple
@@ -44,8 +43,8 @@ class Residuals(NamedTuple):
     needs_crossing: Array  # whether rounding x cannot explain it
     has_vanished: Array  # whether it and its row of J are zero, or all but
     allowance: Array  # for it, such terms included
-    could_be_root: Array  # whether all are within that
-    is_biased: Array  # whether a sum of them is more than rounding explains
+    could_be_root: Array  # whether all are within that, with no bias
+    is_biased: Array  # whether all are, but a sum of them is more than rounding explains
 
     @classmethod
     def at(cls, point: Point, sizes: Array, is_all_rounding: Array, eps: float) -> "Residuals":
@@ -55,14 +54,14 @@ class Residuals(NamedTuple):
         near_zero = jnp.where(is_all_rounding, eps * step_rtol(eps) * reach, 0)
         rounding = ALLOWED * (point.residual_rounding + near_zero)
         allowance = rounding + _CANCELLED_ULPS * eps * reach
-        is_biased = _is_biased(point, rounding, eps)
+        is_small, is_biased = jnp.all(r <= allowance), _is_biased(point, rounding, eps)
         return cls(
             values=point.residuals,
-            needs_crossing=(r > rounding) | (is_biased & (r > 0)),
+            needs_crossing=r > rounding,
             has_vanished=(r == 0) & (allowance == 0),
             allowance=allowance,
-            could_be_root=jnp.all(r <= allowance),
-            is_biased=is_biased,
+            could_be_root=is_small & ~is_biased,
+            is_biased=is_small & is_biased,
         )
 
     @property
@@ -71,17 +70,22 @@ class Residuals(NamedTuple):
 
 
 def _is_biased(point: Point, rounding: Array, eps: float) -> Array:
-    """wᵀr > 8·eps·|Jᵀw|·|x| + √m/2, with w each residual's sign over its rounding.
+    """|wᵀr| > 8·eps·|Jᵀw|·|x| + √m/2, with wᵢ = 1/roundingᵢ or that with the sign of rᵢ.
 
-    The rows of a second difference cancel in that sum, and so does what rounding x does to them.
+    The rows of a second difference cancel in such a sum, and so does what rounding x does to them.
+    The first w sees a bias under noise, and the second one that changes sign.
     """
     r = point.residuals
-    counts = (r != 0) & (jnp.abs(r) <= rounding)
+    counts = (rounding > 0) & (jnp.abs(r) <= rounding)
     least = jnp.min(jnp.where(counts, rounding, jnp.inf))
-    w = jnp.where(counts, jnp.sign(r) * least / rounding, 0)  # times `least`, to stay in range
-    by_x = ALLOWED * eps * matmul(jnp.abs(point.jacobian.transposed(w)), jnp.abs(point.x))
-    by_chance = _RANDOM_SUM * jnp.sqrt(jnp.sum(counts, dtype=r.dtype))
-    return matmul(w, r) > by_x + least * by_chance
+    by_chance = least * _RANDOM_SUM * jnp.sqrt(jnp.sum(counts, dtype=r.dtype))
+
+    def is_unexplained(w: Array) -> Array:
+        by_x = ALLOWED * eps * matmul(jnp.abs(point.jacobian.transposed(w)), jnp.abs(point.x))
+        return jnp.abs(matmul(w, r)) > by_x + by_chance
+
+    w = jnp.where(counts, least / rounding, 0)  # times `least`, to stay in range
+    return is_unexplained(w) | is_unexplained(jnp.sign(r) * w)
 
 
 class RootTest(NamedTuple):

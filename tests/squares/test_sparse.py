@@ -173,6 +173,30 @@ def test_a_warm_plate_and_its_derivative_in_float32(float32):
     assert_allclose(by_products.x.max(), 300 + exact, rtol=1e-5)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_network_with_no_ground_has_a_root_only_if_its_sources_cancel(dtype, large):
+    def balance(volts, sources):
+        currents = dtype(2 + SEEN[1:]) * jnp.sinh(jnp.diff(volts))
+        return jnp.diff(jnp.pad(currents, 1)) - sources
+
+    for excess in 0, 0.01:
+        sources = dtype(np.diff(np.pad(SEEN[1:], 1)) + excess)
+        result = least_squares(balance, np.zeros(N, dtype), sources)
+        assert result.success and result.is_root == (excess == 0)
+        assert_allclose(result.residuals, -excess, atol=1e-4)
+
+
+def test_a_grid_too_fine_for_float32_hides_no_bias_under_its_rounding(float32):
+    def troesch(u):
+        return jnp.diff(jnp.pad(u, 1, constant_values=(0, 1)), 2) * 20_001.0**2 - 5 * jnp.sinh(
+            5 * u
+        )
+
+    result = least_squares(troesch, np.arange(1, 20_001, dtype=np.float32) / 20_001)
+    is_right = abs(result.x[10_000] - 0.0554374) < 1e-3
+    assert result.success == is_right and result.is_root == is_right
+
+
 def test_the_columns_of_a_pattern_are_in_the_order_of_the_leaves():
     start = [jnp.ones(2, np.float32 if k % 3 else float) for k in range(18)]
 
