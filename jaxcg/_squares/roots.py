@@ -70,22 +70,17 @@ class Residuals(NamedTuple):
 
 
 def _is_biased(point: Point, rounding: Array, eps: float) -> Array:
-    """|wᵀr| > 8·eps·|Jᵀw|·|x| + √m/2, with wᵢ = 1/roundingᵢ or that with the sign of rᵢ.
+    """|wᵀr| > 8·eps·|Jᵀw|·|x| + √m/2, with wᵢ = 1/roundingᵢ for the residuals within that.
 
-    The rows of a second difference cancel in such a sum, and so does what rounding x does to them.
-    The first w sees a bias under noise, and the second one that changes sign.
+    The rows of a second difference cancel in this sum, and so does what rounding x does to them.
     """
     r = point.residuals
     counts = (rounding > 0) & (jnp.abs(r) <= rounding)
     least = jnp.min(jnp.where(counts, rounding, jnp.inf))
-    by_chance = least * _RANDOM_SUM * jnp.sqrt(jnp.sum(counts, dtype=r.dtype))
-
-    def is_unexplained(w: Array) -> Array:
-        by_x = ALLOWED * eps * matmul(jnp.abs(point.jacobian.transposed(w)), jnp.abs(point.x))
-        return jnp.abs(matmul(w, r)) > by_x + by_chance
-
     w = jnp.where(counts, least / rounding, 0)  # times `least`, to stay in range
-    return is_unexplained(w) | is_unexplained(jnp.sign(r) * w)
+    by_x = ALLOWED * eps * matmul(jnp.abs(point.jacobian.transposed(w)), jnp.abs(point.x))
+    by_chance = least * _RANDOM_SUM * jnp.sqrt(jnp.sum(counts, dtype=r.dtype))
+    return jnp.abs(matmul(w, r)) > by_x + by_chance
 
 
 class RootTest(NamedTuple):

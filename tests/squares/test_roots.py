@@ -114,6 +114,13 @@ def test_a_far_start_makes_no_root(dtype):
         assert result.success and not result.is_root
 
 
+def test_the_rounding_in_many_rows_of_an_exact_fit_is_no_bias():
+    times = np.linspace(0, 4, 50_000, dtype=np.float32)
+    seen = np.float32(3 * np.exp(-1.3 * np.float64(times)) + 0.5)
+    start = np.ones(3, np.float32)
+    assert least_squares(lambda p: p[0] * jnp.exp(-p[1] * times) + p[2] - seen, start).is_root
+
+
 def test_residuals_of_one_sign_are_no_rounding():
     def ignition(u, heat):
         return jnp.diff(jnp.pad(u, 1), 2) * 501.0**2 + heat * jnp.exp(u)

@@ -230,7 +230,7 @@ def test_where_products_give_no_step_the_matrix_does_if_there_is_room(room, monk
     def beam(u):
         return {room: jnp.diff(jnp.pad(u, 2), 4) - 1e-6}
 
-    result = least_squares(beam, np.zeros(80), maxiter=60)
+    result = jax.jit(lambda u: least_squares(beam, u, maxiter=60))(np.zeros(80))
     assert result.nhev > 0 and result.success == room
     if room:
         matrix = np.diff(np.pad(np.eye(80), [(2, 2), (0, 0)]), 4, axis=0)
