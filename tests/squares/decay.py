@@ -17,5 +17,7 @@ def decay(p, seen=SEEN):
 
 
 def by_scipy(residuals, x0, **options):
-    functions = jax.jit(residuals), np.float64(x0), jax.jit(jax.jacfwd(residuals))
+    # Older versions of SciPy write into these arrays.
+    values, slopes = jax.jit(residuals), jax.jit(jax.jacfwd(residuals))
+    functions = lambda x: np.array(values(x)), np.float64(x0), lambda x: np.array(slopes(x))
     return scipy.optimize.least_squares(*functions, **TIGHT | options)
