@@ -20,6 +20,9 @@ _PROBES = 4
 # By how much conjugate gradients shrink the residual of a damped step, and the power of eps for one
 # that is not. A verdict rests on the latter.
 _FORCING, _UNDAMPED_POWER = 0.03, 0.6
+# In units of eps: it keeps steps out of a null space. A whole eps cuts a sixth off the smoothest
+# mode of a 70 x 70 grid in float32.
+_LEAST_DAMPING = 0.01
 
 
 class Products(NamedTuple):
@@ -60,16 +63,17 @@ class _ConjugateGradients(NamedTuple):
 
     def step(self, b: Array, damping: Array, eps: float, is_skipped: Array) -> Step:
         jacobian, weights = self
+        floored = jnp.maximum(damping, _LEAST_DAMPING * eps)
 
         def normal(u: Vector) -> Vector:
             product = weights * jacobian.transposed(jacobian.times(weights * u[0]))
-            return (product + jnp.maximum(damping, eps) * u[0],)
+            return (product + floored * u[0],)
 
         def preconditioned(u: Vector) -> Vector:
             if jacobian.approximation is None:
                 return u
             factor = OnHost(jacobian=jacobian.approximation, weights=weights)
-            return (factor.inverse(u[0], jnp.maximum(damping, eps), eps),)
+            return (factor.inverse(u[0], floored, eps),)
 
         forcing = jnp.where(damping > eps, _FORCING, eps**_UNDAMPED_POWER).astype(b.dtype)
         gradient, radius = weights * jacobian.transposed(b), jnp.full((), jnp.inf, b.dtype)

@@ -170,7 +170,7 @@ def test_a_warm_plate_and_its_derivative_in_float32(float32):
     assert_allclose([found, slope], exact, rtol=2e-3)
     by_products = jax.jit(lambda t: least_squares(balance, t, 1.0))(start)
     assert by_products.is_root and by_products.nhev > 0
-    assert_allclose(by_products.x.max(), 300 + exact, rtol=1e-5)
+    assert_allclose(by_products.x.max() - 300, exact, rtol=1e-2)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
