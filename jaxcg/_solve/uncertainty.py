@@ -104,6 +104,7 @@ def uncertainty(
     if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
         raise TypeError("`x` is complex. Make its real and imaginary parts separate unknowns.")
     dense.check_matrix_fits("`uncertainty`", tuple(jax.tree.leaves(x)), "Pass the rest in `args`.")
+    find: Callable[..., Uncertainty]
     try:
         program, operands = setup.trace(x, args)
     except NotScalar:
@@ -118,7 +119,7 @@ def uncertainty(
     else:
         if loss != "linear":
             raise TypeError("`loss` is for residuals, but `fun` returns a scalar. Return those.")
-        find = functools.partial(program.jit(_uncertainty))
+        find = program.jit(_uncertainty)
     if program.reduced_precision is not None:
         reason = REDUCED_PRECISION.format(program.reduced_precision)
         warn(f"Standard errors may be too small. {reason}")

@@ -42,6 +42,10 @@ class Context:
             return jnp.zeros_like(x, bool)
         return vectors.ravel(self.box.blocking(self.vector(x), self.vector(jnp.sign(move)))) != 0
 
+    def with_room(self, x: Array, move: Array) -> Array:
+        """The move, reversed in each unknown whose bound is in the way."""
+        return jnp.where(self.blocked(x, move), -move, move)
+
     def off_bounds(self, x: Array, sizes: Array) -> Array:
         """An ulp inside them, since a root or a power may have no finite slope on its bound."""
         if self.box is None:

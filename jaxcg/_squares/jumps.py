@@ -62,7 +62,7 @@ class Nudge(Jump):
         has_stalled = (state.descent.gain_left > _REMOVABLE) & (point.rounding_in_r < 1)
         most = jnp.where(has_stalled, jnp.inf, _OF_RESIDUALS * point.norm / point.column_norms)
         move = jnp.fmin(_OF_X * point.extent, most) * patternless((point.x,), state.counts.nit)[0]
-        move = jnp.where(context.blocked(point.x, move), -move, move)
+        move = context.with_room(point.x, move)
         return point.x + jnp.asarray(_NUDGES, move.dtype)[trial] * move
 
     def will_do(self, trial: Array, residuals: Array, gain: Array) -> Array | bool:

@@ -280,5 +280,5 @@ def _reweighed(state: State, point: Point) -> State:
 def _restarted(context: Context, state: State, point: Point) -> State:
     """A smooth model can have NaN in J at single points, as √(x² + y²)² has at zero."""
     move = context.eps**0.5 * point.extent * patternless((point.x,), jnp.int32(0))[0]
-    move = jnp.where(context.blocked(point.x, move), -move, move)
+    move = context.with_room(point.x, move)
     return state._replace(x=context.inside(point.x + move))

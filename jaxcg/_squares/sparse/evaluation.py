@@ -77,7 +77,7 @@ def find_pattern(
 def _nudged(context: Context, x: Array) -> tuple[Array, Array]:
     """Also moves of the unknowns, of their own sizes, that are unlikely to cancel in a product."""
     moves = jnp.maximum(jnp.abs(x), start_sizes(context.start)) * patternless((x,), jnp.int32(1))[0]
-    moves = jnp.where(context.blocked(x, moves), -moves, moves)
+    moves = context.with_room(x, moves)
     return context.inside(x + _NUDGE * moves), moves
 
 
