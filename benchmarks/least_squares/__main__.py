@@ -74,12 +74,13 @@ def main():
     parser.add_argument("solvers", nargs="*", default=SOLVERS, help=f"of {', '.join(SOLVERS)}")
     parser.add_argument("--fresh", nargs="+", default=[], metavar="SOLVER")
     parser.add_argument("--seed", type=int, default=0, help="other data and units")
+    parser.add_argument("--smallest", type=int, default=1, help="the fewest unknowns")
     parser.add_argument("--largest", type=int, default=10_000, help="the most unknowns")
     parser.add_argument("--every", type=int, default=1, metavar="K", help="every K-th problem")
     parser.add_argument("--jobs", type=int, default=2, help="processes")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    names = measure.names(options.largest)[:: options.every]
+    names = measure.names(options.smallest, options.largest)[:: options.every]
 
     PATH.parent.mkdir(exist_ok=True)
     PATH.touch()
@@ -102,7 +103,8 @@ def main():
                 file.writelines(json.dumps(record) + "\n" for record in job.result())
     wanted = (r for r in kept if r["seed"] == options.seed and r["problem"] in names)
     latest = {(*case(r), r["solver"]): r for r in wanted}.values()
-    report([r for r in latest if not r["large"]], options.solvers)
+    if small := [r for r in latest if not r["large"]]:
+        report(small, options.solvers)
     if large := [r for r in latest if r["large"]]:
         report(large, [solver for solver in options.solvers if solver in measure.FOR_LARGE])
 

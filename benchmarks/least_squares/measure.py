@@ -45,15 +45,13 @@ class System(NamedTuple):
     bounds: Any = None
 
 
-def names(largest):
-    fits = [
-        name
-        for name, make in FITS.items()
-        if hasattr(make(np.random.default_rng(0)).fun, "residuals")
-    ]
+def names(smallest, largest):
+    fits = {name: make(np.random.default_rng(0)) for name, make in FITS.items()}
+    sizes = {name: np.size(fit.x0) for name, fit in fits.items() if hasattr(fit.fun, "residuals")}
     systems = suite.equations()
     quick = set(systems) - SLOW_TO_COMPILE - {name[:-2] for name in suite.SLOW_TO_EVALUATE}
-    return fits + sorted(name for name in quick if systems[name].y0.size <= largest)
+    sizes |= {name: systems[name].y0.size for name in sorted(quick)}
+    return [name for name, size in sizes.items() if smallest <= size <= largest]
 
 
 def load(name, rng):
@@ -179,6 +177,14 @@ def compiled(solver, solve, inputs):
     return None
 
 
+def warmed(residuals, clock, inputs):
+    """A plain call, which finds a pattern by itself. A first one, cut short, compiles it."""
+    solve, began = functools.partial(ours, residuals, callback=clock), time.perf_counter()
+    clock.start(0)
+    solve(*inputs)
+    return solve, time.perf_counter() - began
+
+
 def measure(name, seed, solvers):
     warnings.simplefilter("ignore")
     jax.clear_caches()
@@ -190,7 +196,6 @@ def measure(name, seed, solvers):
         return system.residuals(x / units, *data).astype(x.dtype)
 
     host, clock, large = Host(residuals), Clock(), system.x0.size > MOST_DENSE
-    jitted = {"jaxcg": functools.partial(ours, callback=clock)} if large else JITTED
     solvers = [solver for solver in solvers if solver in FOR_LARGE or not large]
     scalings = {
         "as given": np.ones_like(system.x0),
@@ -204,8 +209,10 @@ def measure(name, seed, solvers):
             start, args, bounds = jax.tree.map(np.float64, inputs)
             for solver in solvers:
                 with jax.enable_x64(dtype == np.float64):
-                    if solver not in runs:
-                        solve = jax.tree_util.Partial(jitted[solver], residuals)
+                    if solver not in runs and large:
+                        runs[solver] = warmed(residuals, clock, inputs)
+                    elif solver not in runs:
+                        solve = jax.tree_util.Partial(JITTED[solver], residuals)
                         runs[solver] = compiled(solver, solve, inputs)
                     if runs[solver] is None:
                         continue

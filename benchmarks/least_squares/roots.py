@@ -53,7 +53,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
     counts = collections.defaultdict(lambda: np.zeros(3, int))
-    for name in names(MOST_DENSE):
+    for name in names(1, MOST_DENSE):
         for key, end, is_false in measure(name):
             counts[key] += 1, bool(end.is_root) and not is_false, is_false
     rows = ([", ".join(key), *map(int, found)] for key, found in counts.items())
