@@ -1,10 +1,12 @@
 """What answers the plain driver of `least_squares`: small programs of the residuals."""
 
+from __future__ import annotations
+
 import weakref
 from typing import Any, NamedTuple
 
 import jax
-import scipy.sparse
+import scipy
 from jax import Array
 
 from jaxcg._objective.objective import TracedObjective

@@ -1,9 +1,11 @@
 """`least_squares`, and `sparsity` for its Jacobian."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
-import scipy.sparse
+import scipy
 
 from jaxcg._arrays import placement
 from jaxcg._checks import check_function

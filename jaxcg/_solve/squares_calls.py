@@ -1,5 +1,7 @@
 """`least_squares` under either driver."""
 
+from __future__ import annotations
+
 import collections
 import dataclasses
 import weakref
@@ -7,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import scipy.sparse
+import scipy
 from chex import ArrayTree
 
 from jaxcg._arrays import control, placement, vectors

@@ -1,12 +1,14 @@
 """A user's Jacobian or its pattern, with columns in the order of the solver's flat array."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from chex import ArrayTree
 from jax import Array
 

@@ -66,6 +66,7 @@ before = dict(jax.config.values)
 import jaxcg
 assert before.items() <= jax.config.values.items()
 assert not {"matplotlib", "flax", "sklearn", "equinox", "orbax", "tqdm"} & set(sys.modules)
+assert "scipy.sparse" not in sys.modules
 sys.modules["matplotlib"] = None
 jaxcg.plot
 """

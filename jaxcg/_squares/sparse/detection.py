@@ -6,10 +6,12 @@ class leaves a row at zero is struck from that row. The classes outnumber any ro
 that are empty survive by sharing one, and the next round deals them otherwise.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from jaxcg._squares.sparse.pattern import Pattern, as_matrix, dense_lines
 

@@ -1,9 +1,11 @@
 """The entries of a sparse Jacobian and their pattern, from products with the user's residuals."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jax import Array
 
 from jaxcg._arrays import control

@@ -4,13 +4,13 @@ A factor of AᵀA + λI alone would square the condition number. So it only prec
 gradients on the least-squares problem, which as a rule end in a step or two.
 """
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
-from scipy.sparse.linalg import splu
+import scipy
 
 from jaxcg._squares.sparse.pattern import dense_lines
 
@@ -77,7 +77,7 @@ class Factor:
 
 def _superlu(matrix: scipy.sparse.sparray, threshold: float) -> scipy.sparse.linalg.SuperLU:
     options = {"SymmetricMode": True}
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=threshold, options=options)
+    return scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", threshold, options=options)
 
 
 def _dense_rows_and_columns(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:

@@ -1,10 +1,12 @@
 """Where a Jacobian has entries, and how few products give them all."""
 
+from __future__ import annotations
+
 import itertools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 # A row or column is dense if it has so many times the entries of the median, and at least so many.
 _OVER_MEDIAN, _LEAST_DENSE = 10, 64
@@ -33,7 +35,7 @@ class Pattern(NamedTuple):
     dense_rows: np.ndarray
 
     @classmethod
-    def of(cls, entries: scipy.sparse.csr_array) -> "Pattern":
+    def of(cls, entries: scipy.sparse.csr_array) -> Pattern:
         dense_rows = dense_lines(np.diff(entries.indptr))
         rows, columns = entries.tocoo().coords
         is_kept = ~np.isin(rows, dense_rows)
