@@ -1,12 +1,6 @@
-"""`minimize` and the methods of `Solver` outside any transformation, made pass by pass.
+"""`minimize` and the methods of `Solver` outside any transformation, made pass by pass."""
 
-A program that keeps being called is handed over to the `while_loop`, which is slower to compile
-and faster to run.
-"""
-
-import collections
 import dataclasses
-import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,20 +22,17 @@ from jaxcg._loop.state import State
 from jaxcg._loop.status import Status
 from jaxcg._objective.program import Operands, Program
 from jaxcg._solve import traced_calls
+from jaxcg._solve.hand_over import HandOver
 from jaxcg._solve.observers import Bar, Watcher
 from jaxcg._solve.options import Settings
 
-# So many passes that evaluate cost a tenth to a third of what compiling the loop does. One call
-# counts for a tenth of them at most, since a long solve that is run twice is not yet a habit.
-_HAND_OVER_PASSES, _MOST_PASSES_OF_A_CALL = 4_000, 400
+# So many passes that evaluate cost a tenth to a third of what compiling the loop does.
+_HAND_OVER_PASSES = 4_000
 # The loop returns to Python after about so many operations, which lets Ctrl-C in. If that is fewer
 # iterations than the least, a call from Python adds little to one, and there is nothing to gain.
 _WORK_AT_A_TIME, _LEAST_ITERATIONS = 2e8, 200
 # The solver's own operations in an iteration: for each unknown, and besides.
 _WORK_PER_UNKNOWN, _WORK_OF_SCALARS = 50, 2000
-
-# For each loop that could be compiled, and each set of limits, the passes made without it.
-_passes: weakref.WeakKeyDictionary[Any, collections.Counter[Any]] = weakref.WeakKeyDictionary()
 
 
 class Call(NamedTuple):
@@ -61,44 +52,33 @@ class Call(NamedTuple):
         return not debugging and placement.is_plain((self.operands, self.limits, subject))
 
 
-class _HandOver:
-    """When a call moves to a loop: by a count, so that each run of a script is the same.
+def _iterations_at_a_time(program: Program) -> int:
+    own_work = _WORK_PER_UNKNOWN * vectors.size(program.layout.vector_like()) + _WORK_OF_SCALARS
+    return int(_WORK_AT_A_TIME / (program.work + own_work))
 
-    One that is watched never does, since a callback is better called from Python.
-    """
 
-    def __init__(self, call: Call, function: Callable[..., Any]) -> None:
-        program = call.program
-        own_work = _WORK_PER_UNKNOWN * vectors.size(program.layout.vector_like()) + _WORK_OF_SCALARS
-        self.iterations = int(_WORK_AT_A_TIME / (program.work + own_work))
-        self._key, self._counts = jax.tree.structure(call.limits), collections.Counter[Any]()
-        self.loop: Any = None
-        if self.iterations >= _LEAST_ITERATIONS and not call.settings.has_observer:
-            self.loop = program.jit(function, call.settings)
-            self._counts = _passes.setdefault(self.loop, self._counts)
-
-    @property
-    def is_due(self) -> bool:
-        return self._counts[self._key] >= _HAND_OVER_PASSES
-
-    def count(self, solve: Solve) -> None:
-        self._counts[self._key] += min(solve.evaluations, _MOST_PASSES_OF_A_CALL)
+def _hand_over(call: Call, function: Callable[..., Any]) -> HandOver:
+    """A call that is watched stays, since a callback is better called from Python."""
+    program, settings, _, limits = call
+    pays = _iterations_at_a_time(program) >= _LEAST_ITERATIONS and not settings.has_observer
+    return HandOver(program.jit(function, settings), limits, _HAND_OVER_PASSES if pays else None)
 
 
 def minimize(call: Call, x0: ArrayTree) -> Result:
     program, _, operands, limits = call
-    hand_over = _HandOver(call, traced_calls.minimize_for_a_while)
+    hand_over = _hand_over(call, traced_calls.minimize_for_a_while)
     if hand_over.is_due:
-        found, begun = hand_over.loop(operands, limits, x0, None, hand_over.iterations)
+        at_a_time = _iterations_at_a_time(program)
+        found, begun = hand_over.loop(operands, limits, x0, None, at_a_time)
         while int(found.status) == Status.RUNNING:
-            found, begun = hand_over.loop(operands, limits, x0, begun, hand_over.iterations)
+            found, begun = hand_over.loop(operands, limits, x0, begun, at_a_time)
         return trimmed(found)
 
     # Each block has kernels of its own to compile, and no state is returned that must keep them.
     if vectors.size(program.layout.vector_like()) <= MOST_DENSE:
         program = program.with_layout(program.layout.in_one_block())
     solve, watcher = _start(call._replace(program=program), x0, MOST_ITERATIONS, Bar("it"))
-    hand_over.count(solve)
+    hand_over.count(solve.evaluations)
     history = watcher.history()
     if history is not None and history.x is not None:
         history = history._replace(x=program.layout.unpack_rows(history.x))
@@ -113,10 +93,11 @@ def init(call: Call, x0: ArrayTree, bar: Bar) -> State:
 
 def advance(call: Call, state: State, iterations: int, restarts: bool, bar: Bar) -> State:
     program, settings, operands, limits = call
-    hand_over, to_the_end = _HandOver(call, traced_calls.advance), iterations == MOST_ITERATIONS
+    hand_over, to_the_end = _hand_over(call, traced_calls.advance), iterations == MOST_ITERATIONS
     if to_the_end and hand_over.is_due:
+        at_a_time = _iterations_at_a_time(program)
         while True:
-            state = hand_over.loop(operands, limits, state, hand_over.iterations, False)
+            state = hand_over.loop(operands, limits, state, at_a_time, False)
             if int(state.status) != Status.RUNNING:
                 return state
 
@@ -128,7 +109,7 @@ def advance(call: Call, state: State, iterations: int, restarts: bool, bar: Bar)
     watcher = _watcher(settings, iterates, bar)
     watcher.follow(solve, iterations, from_start=restarts)
     if to_the_end:
-        hand_over.count(solve)
+        hand_over.count(solve.evaluations)
     history = histories.with_rows(
         state.history, watcher.history(), first_row, settings.history_rows
     )

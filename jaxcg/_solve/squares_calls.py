@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import collections
 import dataclasses
-import weakref
 from typing import Any
 
 import jax
@@ -26,6 +24,7 @@ from jaxcg._loop.result import Result, trimmed
 from jaxcg._objective.objective import TracedObjective
 from jaxcg._objective.program import Operands, Program
 from jaxcg._solve import observers
+from jaxcg._solve.hand_over import HandOver
 from jaxcg._solve.observers import Bar, Watcher
 from jaxcg._solve.options import Settings
 from jaxcg._solve.plain_calls import Call
@@ -35,12 +34,8 @@ from jaxcg._squares.residuals import Function
 from jaxcg._squares.sparse.jacobian import forget_factor
 from jaxcg._squares.sparse.pattern import Pattern
 
-# So many passes cost about half of what compiling the loop does. One call counts for a tenth of
-# them at most, and only a light fit would gain by the loop.
-_HAND_OVER_PASSES, _MOST_PASSES_OF_A_CALL = 1000, 100
-
-# For each loop that could be compiled, and each kind of limits, the passes made without it.
-_passes: weakref.WeakKeyDictionary[Any, collections.Counter[Any]] = weakref.WeakKeyDictionary()
+# So many passes cost about half of what compiling the loop does. Only a light fit would gain by it.
+_HAND_OVER_PASSES = 1000
 
 
 def solve(
@@ -48,14 +43,14 @@ def solve(
 ) -> Result:
     """`entries` are those that the user expects J to have."""
     program, settings, operands, limits = call
-    loop, kind = program.jit(_traced, settings, is_robust), jax.tree.structure(limits)
-    counts = _passes.setdefault(loop, collections.Counter())
-    if call.is_plain(x0) and counts[kind] < _HAND_OVER_PASSES:
+    loop = program.jit(_traced, settings, is_robust)
+    pays = residuals.is_light(program) and not settings.has_observer
+    hand_over = HandOver(loop, limits, _HAND_OVER_PASSES if pays else None)
+    if call.is_plain(x0) and not hand_over.is_due:
         lineariser = lineariser_for(call, x0, is_robust, entries)
         try:
             result, made = _plain(lineariser, settings)
-            if residuals.is_light(program) and not settings.has_observer:
-                counts[kind] += min(made, _MOST_PASSES_OF_A_CALL)
+            hand_over.count(made)
             return result
         except NoPattern:  # products need the residuals inside the pass
             entries = lineariser.entries

@@ -12,14 +12,14 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg._solve import plain_calls
+from jaxcg._solve import hand_over, plain_calls
 from tests.common import START, rosenbrock
 from tests.drivers.test_compiling import compiled_by
 
 
 @pytest.fixture(autouse=True)
 def _nothing_counted(monkeypatch):
-    monkeypatch.setattr(plain_calls, "_passes", {})
+    monkeypatch.setattr(hand_over, "_passes", {})
 
 
 def valley(x, c):
@@ -50,7 +50,6 @@ def test_it_goes_by_the_count_of_evaluations(monkeypatch):
 
 def test_a_long_solve_must_be_repeated_too_and_then_goes_in_stretches(monkeypatch):
     monkeypatch.setattr(plain_calls, "_HAND_OVER_PASSES", 100)
-    monkeypatch.setattr(plain_calls, "_MOST_PASSES_OF_A_CALL", 10)
     monkeypatch.setattr(plain_calls, "_LEAST_ITERATIONS", 1)
     monkeypatch.setattr(plain_calls, "_WORK_AT_A_TIME", 2e4)
     options = {"has_aux": True, "history": True, "maxiter": 99, "method": "bfgs"}
