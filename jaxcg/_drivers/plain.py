@@ -4,7 +4,7 @@ import concurrent.futures
 import dataclasses
 import functools
 import weakref
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -212,7 +212,11 @@ class Solve:
             inquiry = _placed(programs.inquiry_shapes, sharding)
             invocations.append((programs.confirm, *buffers, inquiry, *told))
         make_pass = programs.make_pass, *buffers, *told
-        compile_side_by_side([*invocations, make_pass, first, (programs.result, buffers, True)])
+        invocations += [make_pass, first, (programs.result, buffers, True)]
+        # One that asks has no single program, and compiles its parts as it comes to them.
+        if new := [i for i in invocations if type(i[0]) is not Asking and i[0] not in _compiled]:
+            compile_side_by_side(new)
+            _compiled.update(function for function, *_ in new)
 
 
 def _placed(shapes: Any, sharding: Any) -> Any:
@@ -221,20 +225,14 @@ def _placed(shapes: Any, sharding: Any) -> Any:
     )
 
 
-def compile_side_by_side(invocations: Iterable[Invocation], even_if_seen: bool = False) -> None:
-    """Compile the programs that are new, so that calling them later finds the work done.
+def compile_side_by_side(invocations: Sequence[Invocation]) -> None:
+    """Compile the programs, so that calling them later finds the work done.
 
-    They are traced in this thread, to which JAX's configuration contexts are local. One that asks
-    has no single program, and compiles its parts as it comes to them.
+    They are traced in this thread, to which JAX's configuration contexts are local.
     """
-    seen = () if even_if_seen else _compiled
-    new = [(f, args) for f, *args in invocations if type(f) is not Asking and f not in seen]
-    if not new:
-        return
-    pool = concurrent.futures.ThreadPoolExecutor(len(new))
+    pool = concurrent.futures.ThreadPoolExecutor(len(invocations))
     try:
-        for job in [pool.submit(function.lower(*args).compile) for function, args in new]:
+        for job in [pool.submit(function.lower(*args).compile) for function, *args in invocations]:
             job.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    _compiled.update(function for function, _ in new)

@@ -147,7 +147,6 @@ class Solve:
                 (parts.leave, *known),
                 (parts.result, context, state, Shown(shown.fun, None, None)),
                 own[1],
-            ],
-            even_if_seen=True,
+            ]
         )
         parts.served.add(linearise)
