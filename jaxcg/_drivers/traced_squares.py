@@ -20,6 +20,7 @@ from jaxcg._squares.jacobians import Jacobian
 from jaxcg._squares.products import Products
 from jaxcg._squares.residuals import Function, Shape, Shown
 from jaxcg._squares.sparse import evaluation
+from jaxcg._squares.sparse.jacobian import zero_after_forgetting
 from jaxcg._squares.sparse.pattern import Pattern
 from jaxcg._squares.state import State
 from jaxcg._squares.trials import Departure, Search
@@ -58,6 +59,8 @@ class Loop:
 
     def _first_carry(self) -> _Carry:
         shapes, state = self.function.objective.shapes, passes.first_state(self.function.context)
+        if self.pattern is not None:
+            state = state._replace(status=state.status + zero_after_forgetting())
         shown = Shown(fun=shapes.fun, residuals=shapes.aux.residuals, aux=shapes.aux.aux)
         carry = _Carry(state=state, shown=vectors.zeros_like(shown), history=None)
         if not self.history_rows:

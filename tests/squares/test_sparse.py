@@ -12,9 +12,10 @@ from scipy.sparse.linalg import spsolve
 import jaxcg
 from jaxcg import Box, least_squares
 from jaxcg._squares import residuals as sizes
+from jaxcg._squares.sparse import subproblem
 from jaxcg._squares.sparse.detection import detect
-from jaxcg._squares.sparse.factor import Factor
 from jaxcg._squares.sparse.pattern import Pattern
+from jaxcg._squares.sparse.subproblem import Subproblem
 from tests.squares.decay import by_scipy
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -56,16 +57,60 @@ def test_a_full_matrix_has_no_pattern(m, n):
     assert detect(lambda _, count: np.ones((count, m), bool), None, m, n) is None
 
 
-@pytest.mark.parametrize("damping", [1e-30, 1e-6, 3])
+def posed(matrix, damping=1e-30, earlier=None, weights=1.0):
+    weights = weights * np.ones(matrix.shape[1])
+    return Subproblem((matrix * weights).tocsr(), weights, damping, damping < 1e-20, earlier)
+
+
+def stacked_step(matrix, damping, b):
+    n = matrix.shape[1]
+    stacked = np.vstack([matrix.toarray(), damping**0.5 * np.eye(n)])
+    return np.linalg.lstsq(stacked, np.append(-b, np.zeros(n)))[0]
+
+
+@pytest.mark.parametrize("damping", [1e-30, 1e-6, 1e-3])
 @pytest.mark.parametrize("dense", [(0, 0), (2, 0), (0, 2), (1, 1)])
 def test_a_step_solves_the_stacked_problem(dense, damping):
     rng = np.random.default_rng(0)
     for m, n in [(300, 200), (200, 200)]:
         matrix = random_matrix(rng, m, n, 2, *dense) + 9 * scipy.sparse.eye_array(m, n)
-        b, stacked = rng.normal(size=m), np.vstack([matrix.toarray(), damping**0.5 * np.eye(n)])
-        u, is_unfinished = Factor(matrix, damping, damping < 1e-20).step(b)
+        b = rng.normal(size=m)
+        u, is_unfinished = posed(matrix, damping).step(b)
         assert not is_unfinished
-        assert_allclose(u, np.linalg.lstsq(stacked, np.append(-b, np.zeros(n)))[0], atol=1e-7)
+        assert_allclose(u, stacked_step(matrix, damping, b), atol=1e-7)
+
+
+@pytest.fixture
+def factors(monkeypatch):
+    made, make = [], subproblem.Factor
+    monkeypatch.setattr(subproblem, "Factor", lambda *a: made.append(make(*a)) or made[-1])
+    return made
+
+
+@pytest.mark.parametrize("in_a_row", [2, 40])
+def test_a_factor_serves_a_nearby_matrix_of_full_rank_and_no_other(factors, in_a_row):
+    rng = np.random.default_rng(0)
+    full = random_matrix(rng, 300, 200, in_a_row) / 20 + scipy.sparse.eye_array(300, 200)
+    singular = scipy.sparse.hstack([full[:, 1:], full[:, [1]]], format="csr")
+    b, weights = rng.normal(size=300), 10 ** rng.uniform(-1, 0, 200)
+    for matrix, change, expected in [(full, 1e-3, 1), (full, 3, 2), (singular, 1e-3, 2)]:
+        factors.clear()
+        (first := posed(matrix)).step(b)
+        moved = (matrix * (1 + change * rng.normal(size=(300, 1)))).tocsr()
+        u, _ = posed(moved, earlier=first, weights=weights).step(b)
+        assert len(factors) == expected
+        assert_allclose(moved @ (weights * u), moved @ stacked_step(moved, 0, b), atol=1e-4)
+
+
+def test_a_well_damped_step_gains_nearly_all_with_no_factor(factors):
+    rng = np.random.default_rng(0)
+    matrix, b = random_matrix(rng, 300, 200, 10) / 5, rng.normal(size=300)
+
+    def gain(u):
+        return b @ b - np.sum((matrix @ u + b) ** 2) - 0.1 * u @ u
+
+    assert gain(posed(matrix, 0.1).step(b)[0]) > 0.99 * gain(stacked_step(matrix, 0.1, b))
+    assert not factors
 
 
 def test_a_step_is_accurate_where_the_normal_equations_are_not_and_stays_near_at_low_rank():
@@ -73,10 +118,10 @@ def test_a_step_is_accurate_where_the_normal_equations_are_not_and_stays_near_at
     second = scipy.sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n))
     u = np.sin(np.pi * np.arange(1, n + 1) / (n + 1))
     for matrix in second.tocsr(), scipy.sparse.vstack([second, second], format="csr"):
-        assert_allclose(Factor(matrix, 1e-30, True).step(-(matrix @ u))[0], u, atol=1e-5)
+        assert_allclose(posed(matrix).step(-(matrix @ u))[0], u, atol=1e-5)
     ring = (scipy.sparse.eye_array(n, k=1) + scipy.sparse.eye_array(n, k=1 - n)).tocsr()
     ring, b = ring - scipy.sparse.eye_array(n), rng.normal(size=n)
-    u = Factor(ring, 1e-30, True).step(b)[0]
+    u = posed(ring).step(b)[0]
     assert_allclose(ring @ u + b, b.mean(), atol=1e-7)
     assert abs(u.mean()) < 10 * u.std()
 
@@ -216,3 +261,12 @@ def test_bad_patterns_are_named():
         jax.jit(lambda x: jaxcg.sparsity(smoother, x))(START)
     with pytest.raises(ValueError, match="not sparse"):
         jaxcg.sparsity(lambda x: x - x.mean(), np.ones(5000))
+
+
+def test_a_traced_solve_borrows_no_factor_from_the_one_before(large, factors):
+    solve = jax.jit(lambda x0: least_squares(smoother, x0, jac_sparsity=ENTRIES).x)
+    near = solve(START) + 1e-5
+    factors.clear()
+    first, made = np.asarray(solve(near)), len(factors)
+    assert_array_equal(solve(near), first)
+    assert len(factors) == 2 * made > 0

@@ -1,12 +1,9 @@
-"""On the host, in float64: the u that minimises ‖Au + b‖² + λ‖u‖², for a sparse A.
-
-A factor of AᵀA + λI alone would square the condition number. So it only preconditions conjugate
-gradients on the least-squares problem, which as a rule end in a step or two.
-"""
+"""On the host, in float64: (AᵀA + λI)⁻¹ for a sparse A whose columns have norms of at most 1."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -22,12 +19,15 @@ _SHIFT = 1e-14
 _LEAST_PIVOT = 1e-12
 # The diagonal is the pivot of an LU factor unless it is below this share of its column.
 _PIVOT_THRESHOLD = 0.01
-# The iterations end when what is left to gain is this share of their gain so far.
-_OF_GAIN = 1e-14
-_MOST_ITERATIONS = 200
+# A has full rank if the least eigenvalue of AᵀA is so many times what rounding could make of zero.
+_CLEAR_OF_ROUNDING = 100
+# A factor serves another λ unless that lowers the least eigenvalue by more than this factor.
+_MOST_STIFFER = 10
 # Damping alone leaves a long move along a singular value σ that is only float32's rounding. Each
 # filtering multiplies that by σ²/(σ² + λ).
 _FILTERINGS = 3
+# With this share of its entries a matrix fills in, and LAPACK factors it many times sooner.
+_FULL = 0.1
 
 
 class Factor:
@@ -35,49 +35,48 @@ class Factor:
 
     def __init__(self, matrix: scipy.sparse.csr_array, damping: float, is_undamped: bool) -> None:
         """If it `is_undamped`, λ only guards against singular values that are rounding."""
-        self._matrix, self._damping, self.shape = matrix, damping, matrix.shape
         lu = _inverse_by_lu(matrix, max(damping**0.5, _LEAST_PIVOT)) if is_undamped else None
-        self._filterings = _FILTERINGS if is_undamped and lu is None and damping > _SHIFT else 0
         self.inverse: Inverse = lu or _inverse_by_cholesky(matrix, damping)
+        self._damping, self._size, self._is_by_lu = damping, matrix.shape[1], lu is not None
+        self._filterings = _FILTERINGS if is_undamped and lu is None and damping > _SHIFT else 0
+        self._least_clear = _CLEAR_OF_ROUNDING * max(_SHIFT, damping if is_undamped else 0)
 
-    def step(self, b: np.ndarray) -> tuple[np.ndarray, bool]:
-        """u, and whether the iterations ran out."""
-        u, is_unfinished = self._conjugate_gradients(b)
+    def filtered(self, u: np.ndarray) -> np.ndarray:
+        """Without its parts along singular values that are only rounding."""
         for _ in range(self._filterings):
             u = u - self._damping * self.inverse(u)
-        return u, is_unfinished
+        return u
 
-    def _conjugate_gradients(self, b: np.ndarray) -> tuple[np.ndarray, bool]:
-        matrix, damping = self._matrix, self._damping
-        u, residual = np.zeros(matrix.shape[1]), -b
-        direction, last_energy, gain = u, np.inf, 0.0
-        for _ in range(_MOST_ITERATIONS):
-            downhill = residual @ matrix - damping * u
-            preconditioned = self.inverse(downhill)
-            energy = downhill @ preconditioned
-            if not energy > _OF_GAIN * gain:
-                return u, False
-            direction = preconditioned + energy / last_energy * direction
-            image, slope = matrix @ direction, downhill @ direction
-            # The columns have norms of at most 1. Rounding alone would lead far along a null space.
-            if slope <= np.finfo(float).eps * np.linalg.norm(residual) * np.linalg.norm(direction):
-                return u, False
-            length = slope / (image @ image + damping * (direction @ direction))
-            u, residual, gain = (
-                u + length * direction,
-                residual - length * image,
-                gain + length * slope,
-            )
-            # Once the gradient is only rounding, the directions cease to be conjugate.
-            if not abs(slope / energy - 1) < 0.5:
-                return u, False
-            last_energy = energy
-        return u, True
+    def would_serve(self, damping: float) -> bool:
+        """Whether it can precondition the steps for a nearby A, with this λ.
+
+        More damping than theirs would hide what is left to gain. And a null space turns from point
+        to point, so that steps would run far along the old one.
+        """
+        if self._is_by_lu:
+            return True
+        least = self._least_eigenvalue - self._damping + damping
+        return least > max(self._least_eigenvalue / _MOST_STIFFER, self._least_clear)
+
+    @functools.cached_property
+    def _least_eigenvalue(self) -> float:
+        """Of AᵀA + λI, by two steps of inverse iteration."""
+        once = self.inverse(np.random.default_rng(0).normal(size=self._size))
+        twice = self.inverse(once)
+        return float(once @ twice / (twice @ twice))
 
 
 def _superlu(matrix: scipy.sparse.sparray, threshold: float) -> scipy.sparse.linalg.SuperLU:
     options = {"SymmetricMode": True}
     return scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", threshold, options=options)
+
+
+def _positive_definite_inverse(matrix: scipy.sparse.sparray) -> Inverse:
+    if matrix.nnz > _FULL * matrix.shape[0] ** 2:
+        with contextlib.suppress(np.linalg.LinAlgError):  # rounding has made a pivot negative
+            factor = scipy.linalg.cho_factor(matrix.toarray("F"), overwrite_a=True)
+            return functools.partial(scipy.linalg.cho_solve, factor, check_finite=False)
+    return _superlu(matrix, 0).solve
 
 
 def _dense_rows_and_columns(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
@@ -112,13 +111,13 @@ def _inverse_by_cholesky(matrix: scipy.sparse.csr_array, damping: float) -> Inve
     diagonal = np.where(squares > 0, damping + _SHIFT * squares, 1)
     normal = rest.T @ rest + scipy.sparse.diags_array(diagonal)
     if not len(dense_rows) + len(dense_columns):
-        return _superlu(normal, 0).solve
+        return _positive_definite_inverse(normal)
 
     dense, count = matrix[dense_rows], len(dense_rows)
     whole = scipy.sparse.block_array([[normal, dense.T], [dense, -np.eye(count)]], format="csr")
     border = np.append(dense_columns, n + np.arange(count))
     inner = np.setdiff1d(np.arange(n), dense_columns)
-    solve, coupling = _superlu(whole[inner][:, inner], 0).solve, whole[border][:, inner]
+    solve, coupling = _positive_definite_inverse(whole[inner][:, inner]), whole[border][:, inner]
     solved = solve(coupling.T.toarray())
     schur = scipy.linalg.lu_factor(whole[border][:, border].toarray() - coupling @ solved)
 

@@ -12,16 +12,27 @@ import scipy
 from jax import Array
 
 from jaxcg._squares.jacobians import RANK_ULPS, Step
-from jaxcg._squares.sparse.factor import Factor
+from jaxcg._squares.sparse.subproblem import Subproblem
 
-_Solve = Callable[[Factor, np.ndarray], tuple[np.ndarray, bool]]
+_Solve = Callable[[Subproblem, np.ndarray], tuple[np.ndarray, bool]]
 
-# The last factor, with what it was made from, since a correction and a derivative use it again.
-_last: list[tuple[Any, Factor]] = []
+# The last subproblem, with what it was made from. A correction and a derivative use it again, and
+# the next may borrow its factor.
+_last: list[tuple[list[np.ndarray], Subproblem]] = []
 
 
 def forget_factor() -> None:
     _last.clear()
+
+
+def zero_after_forgetting() -> Array:
+    """For a traced solve to begin with, so that its rounding does not depend on the one before."""
+
+    def forget() -> np.int32:
+        forget_factor()
+        return np.int32(0)
+
+    return jax.pure_callback(forget, jax.ShapeDtypeStruct((), jnp.int32))
 
 
 @jax.tree_util.register_dataclass
@@ -72,12 +83,12 @@ class OnHost(NamedTuple):
     weights: Array
 
     def step(self, b: Array, damping: Array, eps: float, is_skipped: Array) -> Step:
-        u, is_unfinished = self._ask(Factor.step, b, damping, eps, is_skipped)
+        u, is_unfinished = self._ask(Subproblem.step, b, damping, eps, is_skipped)
         return Step(u=u, is_undamped=damping <= _least_damping(eps), is_unfinished=is_unfinished)
 
     def inverse(self, v: Array, damping: Array, eps: float) -> Array:
         """(AᵀA + λI)⁻¹v."""
-        return self._ask(_inverse, v, damping, eps, jnp.array(False))[0]
+        return self._ask(Subproblem.inverse, v, damping, eps, jnp.array(False))[0]
 
     def _ask(
         self, solve: _Solve, right: Array, damping: Array, eps: float, is_skipped: Array
@@ -101,10 +112,6 @@ def _as_bits(array: Array) -> Array:
     return jax.lax.bitcast_convert_type(array, jnp.uint32)
 
 
-def _inverse(factor: Factor, v: np.ndarray) -> tuple[np.ndarray, bool]:
-    return factor.inverse(v), False
-
-
 def _on_host(
     solve: _Solve,
     shape: tuple[int, int],
@@ -121,21 +128,21 @@ def _on_host(
         return np.zeros_like(np.asarray(bits[1])), np.False_
     source, right = [np.asarray(rows), np.asarray(columns), *floats[:-1]], floats[-1]
     with np.errstate(all="ignore"):
-        u, is_unfinished = solve(_factor(source, shape, least_damping), right.astype(float))
+        u, is_unfinished = solve(_subproblem(source, shape, least_damping), right.astype(float))
         return u.astype(dtype).view(np.uint32).reshape(bits[1].shape), np.bool_(is_unfinished)
 
 
-def _factor(source: list[np.ndarray], shape: tuple[int, int], least_damping: float) -> Factor:
-    for known, factor in list(_last):
-        if factor.shape == shape and all(map(np.array_equal, known, source)):
-            return factor
-    forget_factor()
+def _subproblem(
+    source: list[np.ndarray], shape: tuple[int, int], least_damping: float
+) -> Subproblem:
+    known, earlier = next(iter(_last), ([], None))
+    if earlier is not None and earlier.shape == shape and all(map(np.array_equal, known, source)):
+        return earlier
     rows, columns, entries, weights, (damping,) = source
-    weighted = entries.astype(float) * weights[columns]
-    matrix = scipy.sparse.csr_array((weighted, (rows, columns)), shape=shape)
+    weights = weights.astype(float)
+    matrix = scipy.sparse.csr_array((entries * weights[columns], (rows, columns)), shape=shape)
     matrix.eliminate_zeros()
-    factor = Factor(
-        matrix, max(float(damping), least_damping), is_undamped=damping <= least_damping
-    )
-    _last[:] = [([array.copy() for array in source], factor)]
-    return factor
+    floored, is_undamped = max(float(damping), least_damping), damping <= least_damping
+    subproblem = Subproblem(matrix, weights, floored, is_undamped, earlier)
+    _last[:] = [([array.copy() for array in source], subproblem)]
+    return subproblem
