@@ -5,6 +5,7 @@ import time
 
 import jax
 import numpy as np
+import scipy.optimize
 
 import jaxcg
 from benchmarks.sparse.problem import gauss_newton
@@ -12,6 +13,20 @@ from benchmarks.sparse.problem import gauss_newton
 
 def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def by_scipy(make):
+    """x, and the seconds that SciPy's `least_squares` takes with the pattern."""
+    jax.config.update("jax_enable_x64", True)
+    rng = np.random.default_rng(0)
+    problem = make(rng)
+    residuals, data = jax.jit(problem.residuals), jax.device_put(problem.data)
+    pattern = problem.jacobian(problem.x0 + 1e-3 * rng.normal(size=problem.x0.size)) != 0
+    began = time.perf_counter()
+    end = scipy.optimize.least_squares(
+        lambda x: np.array(residuals(x, *data)), problem.x0, jac_sparsity=pattern
+    )
+    return end.x, time.perf_counter() - began
 
 
 def run(make, is_ours, *size):
