@@ -52,6 +52,11 @@ def norm(array: Array, axis: int = 0) -> Array:
     return largest.squeeze(axis) * jnp.sqrt(jnp.sum(scaled**2, axis))
 
 
+def flushed(array: Array) -> Array:
+    """With zero for the subnormal numbers that a GPU keeps, whose inverses would overflow."""
+    return jnp.where(jnp.abs(array) < jnp.finfo(array.dtype).tiny, 0, array)
+
+
 def plain_norm(vector: Array) -> Array:
     """For one that has no units. It takes fewer kernels."""
     return jnp.sqrt(matmul(vector, vector))

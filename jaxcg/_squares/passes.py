@@ -24,7 +24,7 @@ from jaxcg._loop.status import Status
 from jaxcg._squares import checks, losses, roots
 from jaxcg._squares.context import Context
 from jaxcg._squares.descent import Descent
-from jaxcg._squares.jacobians import Jacobian
+from jaxcg._squares.jacobians import Jacobian, flushed
 from jaxcg._squares.past import Best, Past, start_sizes
 from jaxcg._squares.point import Point
 from jaxcg._squares.state import Check, Counts, Move, State
@@ -62,7 +62,7 @@ def arrive(
     """Judge the point `state.x`, and choose how to leave it."""
     is_first = state.counts.njev == 0
     is_start = is_first | Move.RESTART.matches(state.last_move)
-    state, point, is_fill = _seen(context, state, residuals, jacobian, is_start)
+    state, point, is_fill = _seen(context, state, flushed(residuals), jacobian, is_start)
     has_fill = False if is_fill is None else jnp.any(is_fill)
     snaps = _has_just_vanished(state, point, context.eps)
 

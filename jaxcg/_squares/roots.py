@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxcg._arrays.vectors import matmul, select
 from jaxcg._confirm.rounding import ALLOWED, step_rtol
+from jaxcg._squares.jacobians import flushed
 from jaxcg._squares.point import Point
 
 # Terms that cancel leave up to so many ulps of what the unknowns did to them at their first sizes.
@@ -33,7 +34,7 @@ _UNDERFLOW_POWER = 2 / 3
 def balance(point: Point, sizes: Array) -> Array:
     """Weights that take the units out of the equations: 1/(|J|·max(|x|, sizes) + |r|)."""
     scale = point.jacobian.reach(jnp.maximum(jnp.abs(point.x), sizes)) + jnp.abs(point.residuals)
-    return jnp.where(scale > 0, 1 / scale, 0)
+    return jnp.where(flushed(scale) > 0, 1 / scale, 0)
 
 
 class Residuals(NamedTuple):
@@ -58,7 +59,7 @@ class Residuals(NamedTuple):
         return cls(
             values=point.residuals,
             needs_crossing=r > rounding,
-            has_vanished=(r == 0) & (allowance == 0),
+            has_vanished=(r == 0) & (flushed(allowance) == 0),
             allowance=allowance,
             could_be_root=is_small & ~is_biased,
             is_biased=is_small & is_biased,

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcg._arrays.vectors import select
 from jaxcg._loop.status import Status
 from jaxcg._squares.context import Context
-from jaxcg._squares.jacobians import Step
+from jaxcg._squares.jacobians import Step, flushed
 from jaxcg._squares.jumps import Jump, Look, Nudge, Snap
 from jaxcg._squares.roots import Residuals, RootTest
 from jaxcg._squares.state import Move, State
@@ -78,6 +78,7 @@ def judge(
 ) -> Search:
     """With the residuals `found` at the trial."""
     model, point, count = departure.model, departure.model.point, search.trials
+    found = flushed(found)
     root_test = search.root_test.after(count, departure.kinds, found)
     if departure.row_weights is not None:
         found *= departure.row_weights
