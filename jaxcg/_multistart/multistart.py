@@ -97,7 +97,9 @@ def multistart(
     pairs = [stand_ins.get(id(operand), (operand, False)) for operand in traced]
     operands, per_start = tuple(p[0] for p in pairs), tuple(p[1] for p in pairs)
     mesh = mesh or _mesh_of((x0s, operands))
-    plan = Plan(settings, per_start, batch_size)
+    plan = Plan(
+        settings=settings, per_start=per_start, batch_size=batch_size, calls_host=program.calls_host
+    )
     inputs = operands, setup.limits(x0), x0s, hopping
     # Host calls stay with one solve at a time, so that they need not be thread-safe.
     alone = mesh is not None or plan.settings.callback is not None or program.calls_host

@@ -49,11 +49,15 @@ class Plan:
     settings: Settings
     per_start: tuple[bool, ...]  # for each operand
     batch_size: int | None
+    calls_host: bool  # whether the objective does
 
     @property
     def is_in_turn(self) -> bool:
-        """Lanes share the cost of launching kernels, which a fused loop does not have."""
-        return self.batch_size is None and fuses_loops()
+        """Lanes share the cost of launching kernels, which a fused loop does not have.
+
+        And a call to the host need not have a rule for `vmap`.
+        """
+        return self.batch_size is None and (fuses_loops() or self.calls_host)
 
     @property
     def least_in_a_chunk(self) -> int:
