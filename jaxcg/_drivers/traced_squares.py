@@ -60,7 +60,7 @@ class Loop:
     def _first_carry(self) -> _Carry:
         shapes, state = self.function.objective.shapes, passes.first_state(self.function.context)
         if self.pattern is not None:
-            state = state._replace(status=state.status + zero_after_forgetting())
+            state = state._replace(status=state.status + zero_after_forgetting(state.x))
         shown = Shown(fun=shapes.fun, residuals=shapes.aux.residuals, aux=shapes.aux.aux)
         carry = _Carry(state=state, shown=vectors.zeros_like(shown), history=None)
         if not self.history_rows:

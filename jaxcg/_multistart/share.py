@@ -49,13 +49,13 @@ class Plan:
     settings: Settings
     per_start: tuple[bool, ...]  # for each operand
     batch_size: int | None
-    calls_host: bool  # whether the objective does
+    calls_host: bool  # whether the objective has a callback
 
     @property
     def is_in_turn(self) -> bool:
         """Lanes share the cost of launching kernels, which a fused loop does not have.
 
-        And a call to the host need not have a rule for `vmap`.
+        They also need a rule for `vmap`, which a callback may lack.
         """
         return self.batch_size is None and (fuses_loops() or self.calls_host)
 

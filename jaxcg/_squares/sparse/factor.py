@@ -22,7 +22,7 @@ _PIVOT_THRESHOLD = 0.01
 # A has full rank if the least eigenvalue of AᵀA is so many times what rounding could make of zero.
 _CLEAR_OF_ROUNDING = 100
 # A factor serves another λ unless that lowers the least eigenvalue by more than this factor.
-_MOST_STIFFER = 10
+_MOST_FALL = 10
 # Damping alone leaves a long move along a singular value σ that is only float32's rounding. Each
 # filtering multiplies that by σ²/(σ² + λ).
 _FILTERINGS = 3
@@ -36,10 +36,10 @@ class Factor:
     def __init__(self, matrix: scipy.sparse.csr_array, damping: float, is_undamped: bool) -> None:
         """If it `is_undamped`, λ only guards against singular values that are rounding."""
         lu = _inverse_by_lu(matrix, max(damping**0.5, _LEAST_PIVOT)) if is_undamped else None
-        self.inverse: Inverse = lu or _inverse_by_cholesky(matrix, damping)
+        self.inverse: Inverse = lu or _inverse_by_normal_equations(matrix, damping)
         self._damping, self._size, self._is_by_lu = damping, matrix.shape[1], lu is not None
         self._filterings = _FILTERINGS if is_undamped and lu is None and damping > _SHIFT else 0
-        self._least_clear = _CLEAR_OF_ROUNDING * max(_SHIFT, damping if is_undamped else 0)
+        self._least_of_full_rank = _CLEAR_OF_ROUNDING * max(_SHIFT, damping if is_undamped else 0)
 
     def filtered(self, u: np.ndarray) -> np.ndarray:
         """Without its parts along singular values that are only rounding."""
@@ -50,20 +50,25 @@ class Factor:
     def would_serve(self, damping: float) -> bool:
         """Whether it can precondition the steps for a nearby A, with this λ.
 
-        More damping than theirs would hide what is left to gain. And a null space turns from point
-        to point, so that steps would run far along the old one.
+        A factor with far more damping would hide what is left to gain. And a null space turns from
+        point to point, so that steps would run far along the old one.
         """
         if self._is_by_lu:
             return True
         least = self._least_eigenvalue - self._damping + damping
-        return least > max(self._least_eigenvalue / _MOST_STIFFER, self._least_clear)
+        return least > max(self._least_eigenvalue / _MOST_FALL, self._least_of_full_rank)
 
     @functools.cached_property
     def _least_eigenvalue(self) -> float:
         """Of AᵀA + λI, by two steps of inverse iteration."""
-        once = self.inverse(np.random.default_rng(0).normal(size=self._size))
+        once = self.inverse(_probe(self._size))
         twice = self.inverse(once)
         return float(once @ twice / (twice @ twice))
+
+
+def _probe(size: int) -> np.ndarray:
+    """A vector that no null vector is likely to be orthogonal to."""
+    return np.random.default_rng(0).uniform(-1, 2, size)
 
 
 def _superlu(matrix: scipy.sparse.sparray, threshold: float) -> scipy.sparse.linalg.SuperLU:
@@ -92,14 +97,14 @@ def _inverse_by_lu(matrix: scipy.sparse.csr_array, least_pivot: float) -> Invers
         return None
     with contextlib.suppress(RuntimeError):  # it is exactly singular
         lu = _superlu(matrix, _PIVOT_THRESHOLD)
-        # Reading the pivots would copy the factor. A solve shows the smallest as well.
-        growth = np.abs(lu.solve(np.linspace(1, 2, matrix.shape[0]))).max() * abs(matrix).max()
+        # Reading the pivots would copy the factor. A solve grows by 1 over the smallest.
+        growth = np.abs(lu.solve(_probe(matrix.shape[0]))).max() * abs(matrix).max()
         if growth * least_pivot < 1:
             return lambda v: lu.solve(lu.solve(v, "T"))
     return None
 
 
-def _inverse_by_cholesky(matrix: scipy.sparse.csr_array, damping: float) -> Inverse:
+def _inverse_by_normal_equations(matrix: scipy.sparse.csr_array, damping: float) -> Inverse:
     """(AᵀA + λI)⁻¹. A dense row would fill the factor, and a dense column stall its ordering.
 
     So with D the dense rows and S the rest, it solves [[SᵀS + λI, Dᵀ], [D, -I]], and leaves those

@@ -16,8 +16,8 @@ from jaxcg._squares.sparse.subproblem import Subproblem
 
 _Solve = Callable[[Subproblem, np.ndarray], tuple[np.ndarray, bool]]
 
-# The last subproblem, with what it was made from. A correction and a derivative use it again, and
-# the next may borrow its factor.
+# The last subproblem, with what it was made from. A step's second-order correction and a derivative
+# use it again, and the next subproblem may borrow its factor.
 _last: list[tuple[list[np.ndarray], Subproblem]] = []
 
 
@@ -25,14 +25,16 @@ def forget_factor() -> None:
     _last.clear()
 
 
-def zero_after_forgetting() -> Array:
-    """For a traced solve to begin with, so that its rounding does not depend on the one before."""
+def zero_after_forgetting(start: Array) -> Array:
+    """A traced solve adds this to its state, so that it borrows no factor from an earlier call."""
 
-    def forget() -> np.int32:
+    def forget(_: Any) -> np.int32:
         forget_factor()
         return np.int32(0)
 
-    return jax.pure_callback(forget, jax.ShapeDtypeStruct((), jnp.int32))
+    return jax.pure_callback(
+        forget, jax.ShapeDtypeStruct((), jnp.int32), start[0], vmap_method="sequential"
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -103,7 +105,7 @@ class OnHost(NamedTuple):
 
 
 def _least_damping(eps: float) -> float:
-    """It does what an SVD does by dropping the singular values that are only rounding."""
+    """It leaves out of a step the singular values that are only rounding, as a cut SVD would."""
     return (RANK_ULPS * eps) ** 2
 
 
@@ -135,10 +137,11 @@ def _on_host(
 def _subproblem(
     source: list[np.ndarray], shape: tuple[int, int], least_damping: float
 ) -> Subproblem:
+    source = [*source, np.array(least_damping)]
     known, earlier = next(iter(_last), ([], None))
     if earlier is not None and earlier.shape == shape and all(map(np.array_equal, known, source)):
         return earlier
-    rows, columns, entries, weights, (damping,) = source
+    rows, columns, entries, weights, (damping,), _ = source
     weights = weights.astype(float)
     matrix = scipy.sparse.csr_array((entries * weights[columns], (rows, columns)), shape=shape)
     matrix.eliminate_zeros()

@@ -16,9 +16,13 @@ from jaxcg._squares.sparse.factor import Factor, Inverse
 
 
 class _Patience(NamedTuple):
-    """When conjugate gradients end."""
+    """When conjugate gradients end. With M the preconditioner, gᵀM⁻¹g estimates the gain left.
 
-    of_gain: float  # they are done once what is left to gain is this share of their gain so far
+    An earlier factor can make that too low. Then the step is short, and the next one, whose own
+    gain is small, finds the rest.
+    """
+
+    of_gain: float  # they are done once the gain left is this share of their gain so far
     most_iterations: int
     slowest_rate: float  # they give up unless what is left falls by this factor in an iteration
 
@@ -26,10 +30,15 @@ class _Patience(NamedTuple):
 _WITH_OWN_FACTOR = _Patience(of_gain=1e-14, most_iterations=200, slowest_rate=np.inf)
 # A factor costs about as much as ten to thirty iterations.
 _WITH_EARLIER_FACTOR = _Patience(of_gain=1e-10, most_iterations=10, slowest_rate=0.1)
-# With no factor they stop at this share, since the damping has made the step rough anyway.
-_ROUGHLY = 0.01
-# A factor costs at least so many such iterations for each entry in a typical row.
+# The damping has made a step with no factor rough anyway.
+_OF_GAIN_WITH_NO_FACTOR = 0.01
+# For each entry in a typical row, a factor costs at least so many iterations that use none.
 _ITERATIONS_PER_ENTRY = 4
+
+
+class _Loan(NamedTuple):
+    factor: Factor
+    weights: np.ndarray  # of the columns that it was made from
 
 
 class Subproblem:
@@ -45,15 +54,12 @@ class Subproblem:
     ) -> None:
         self._matrix, self._weights, self.shape = matrix, weights, matrix.shape
         self._damping, self._is_undamped = damping, is_undamped
-        # The latest factor, the weights that it was made with, and whether it is of this very A.
-        self._factor: Factor | None = None
-        self._factor_weights, self._is_own = weights, False
-        if earlier is not None and earlier._can_lend_to(self):
-            self._factor, self._factor_weights = earlier._factor, earlier._factor_weights
+        self._own: Factor | None = None
+        self._borrowed = None if earlier is None else earlier._loan_for(self)
 
     def step(self, b: np.ndarray) -> tuple[np.ndarray, bool]:
-        """u, and whether the iterations ran out."""
-        for attempt in () if self._is_own else (self._with_no_factor, self._with_earlier_factor):
+        """u, and whether conjugate gradients gave up on it."""
+        for attempt in () if self._own else (self._with_no_factor, self._with_earlier_factor):
             if (u := attempt(b)) is not None:
                 return u, False
         factor = self._own_factor()
@@ -61,40 +67,39 @@ class Subproblem:
         return factor.filtered(u), is_unfinished
 
     def inverse(self, v: np.ndarray) -> tuple[np.ndarray, bool]:
-        """(AᵀA + λI)⁻¹v, which is never unfinished."""
+        """(AᵀA + λI)⁻¹v, in the form that `step` returns."""
         return self._own_factor().inverse(v), False
 
     def _with_no_factor(self, b: np.ndarray) -> np.ndarray | None:
-        """It takes about 1/√λ iterations. With I/λ for the inverse, no gain that is left hides."""
+        """It takes about 1/√λ iterations. With M = λI, the estimate of the gain is a bound."""
         in_rows = np.diff(self._matrix.indptr)
         affordable = int(_ITERATIONS_PER_ENTRY * np.median(in_rows))
         if self._damping * affordable**2 < 1:
             return None
-        patience = _Patience(of_gain=_ROUGHLY, most_iterations=affordable, slowest_rate=np.inf)
+        patience = _Patience(
+            of_gain=_OF_GAIN_WITH_NO_FACTOR, most_iterations=affordable, slowest_rate=np.inf
+        )
         u, is_unfinished = self._conjugate_gradients(b, lambda v: v / self._damping, patience)
         return None if is_unfinished else u
 
     def _with_earlier_factor(self, b: np.ndarray) -> np.ndarray | None:
-        if self._factor is None:
+        if (loan := self._borrowed) is None:
             return None
-        inverse = _reweighted(self._factor.inverse, self._factor_weights, self._weights)
+        inverse = _reweighted(loan.factor.inverse, loan.weights, self._weights)
         u, is_unfinished = self._conjugate_gradients(b, inverse, _WITH_EARLIER_FACTOR)
         return None if is_unfinished else u
 
     def _own_factor(self) -> Factor:
-        if self._factor is None or not self._is_own:
-            self._factor = None  # so that two are never held at once
-            self._factor = Factor(self._matrix, self._damping, self._is_undamped)
-            self._factor_weights, self._is_own = self._weights, True
-        return self._factor
+        self._borrowed = None  # so that two are never held at once
+        self._own = self._own or Factor(self._matrix, self._damping, self._is_undamped)
+        return self._own
 
-    def _can_lend_to(self, other: Subproblem) -> bool:
-        return (
-            self._factor is not None
-            and self.shape == other.shape
-            and np.array_equal(self._factor_weights == 0, other._weights == 0)
-            and self._factor.would_serve(other._damping)
-        )
+    def _loan_for(self, other: Subproblem) -> _Loan | None:
+        loan = _Loan(factor=self._own, weights=self._weights) if self._own else self._borrowed
+        if loan is None or self.shape != other.shape:
+            return None
+        holds_the_same = np.array_equal(loan.weights == 0, other._weights == 0)
+        return loan if holds_the_same and loan.factor.would_serve(other._damping) else None
 
     def _conjugate_gradients(
         self, b: np.ndarray, inverse: Inverse, patience: _Patience
@@ -112,7 +117,7 @@ class Subproblem:
                 break
             direction = preconditioned + energy / last_energy * direction
             image, slope = matrix @ direction, downhill @ direction
-            # The columns have norms of at most 1. Rounding alone would lead far along a null space.
+            # A slope that is only rounding would lead far along a null space. ‖A‖ is about 1.
             if slope <= np.finfo(float).eps * np.linalg.norm(residual) * np.linalg.norm(direction):
                 return u, False
             length = slope / (image @ image + damping * (direction @ direction))
