@@ -12,13 +12,15 @@ from jax import Array
 
 from jaxcg._arrays.vectors import matmul, select
 from jaxcg._confirm.rounding import ALLOWED, step_rtol
-from jaxcg._squares.jacobians import flushed
+from jaxcg._squares.jacobians import flushed, norm
 from jaxcg._squares.point import Point
 
 # Terms that cancel leave up to so many ulps of what the unknowns did to them at their first sizes.
 _CANCELLED_ULPS = 100
 # Errors of random sign, each of at most an allowance, add up to less than this many times √m.
 _RANDOM_SUM = 0.5
+# And to less than this many times their norm, however far within the allowance they are.
+_DEVIATIONS = 6
 # The probe for a change of sign is so many Newton steps long. An eighth of what it should show will
 # do, since the residual and so the step are themselves mostly rounding.
 _STEPS_BEYOND = 64
@@ -71,7 +73,7 @@ class Residuals(NamedTuple):
 
 
 def _is_biased(point: Point, rounding: Array, eps: float) -> Array:
-    """|wᵀr| > 8·eps·|Jᵀw|·|x| + √m/2, with wᵢ = 1/roundingᵢ for the residuals within that.
+    """|wᵀr| > 8·eps·|Jᵀw|·|x| + min(√m/2, 6‖wr‖), with wᵢ = 1/roundingᵢ for those within that.
 
     The rows of a second difference cancel in this sum, and so does what rounding x does to them.
     """
@@ -81,7 +83,7 @@ def _is_biased(point: Point, rounding: Array, eps: float) -> Array:
     w = jnp.where(counts, least / rounding, 0)  # times `least`, to stay in range
     by_x = ALLOWED * eps * matmul(jnp.abs(point.jacobian.transposed(w)), jnp.abs(point.x))
     by_chance = least * _RANDOM_SUM * jnp.sqrt(jnp.sum(counts, dtype=r.dtype))
-    return jnp.abs(matmul(w, r)) > by_x + by_chance
+    return jnp.abs(matmul(w, r)) > by_x + jnp.minimum(by_chance, _DEVIATIONS * norm(w * r))
 
 
 class RootTest(NamedTuple):

@@ -80,6 +80,11 @@ def test_a_step_solves_the_stacked_problem(dense, damping):
         assert_allclose(u, stacked_step(matrix, damping, b), atol=1e-7)
 
 
+def test_a_singular_matrix_with_a_strong_diagonal_gets_no_lu_factor():
+    matrix, b = scipy.sparse.csr_array(np.arange(1, 10).reshape(3, 3) / 10), np.eye(3)[0]
+    assert_allclose(np.sum((matrix @ posed(matrix).step(b)[0] + b) ** 2), 1 / 6)
+
+
 @pytest.fixture
 def factors(monkeypatch):
     made, make = [], subproblem.Factor
@@ -240,6 +245,14 @@ def test_a_grid_too_fine_for_float32_hides_no_bias_under_its_rounding(float32):
     result = least_squares(troesch, np.arange(1, 20_001, dtype=np.float32) / 20_001)
     is_right = abs(result.x[10_000] - 0.0554374) < 1e-3
     assert result.success == is_right and result.is_root == is_right
+
+
+def test_residuals_of_one_sign_are_no_root_however_far_within_their_rounding(float32):
+    def wire_in_kelvin(t):
+        curvature = jnp.diff(jnp.pad(t, 1, constant_values=300), 2) * 3001.0**2
+        return curvature + 80 * jnp.exp((t - 300) / 20)
+
+    assert not least_squares(wire_in_kelvin, jnp.full(3000, 300.0)).is_root
 
 
 def test_the_columns_of_a_pattern_are_in_the_order_of_the_leaves():
