@@ -16,6 +16,7 @@ from jaxcg._arrays.layout import widen
 from jaxcg._arrays.vectors import Vector, matmul
 from jaxcg._checks import warn
 from jaxcg._derivatives import differences, whitening
+from jaxcg._loop.result import Result
 from jaxcg._loop.status import REDUCED_PRECISION
 from jaxcg._objective.objective import TracedObjective, has_hessian
 from jaxcg._objective.outputs import NotScalar
@@ -99,6 +100,8 @@ def uncertainty(
         >>> print(jaxcg.uncertainty(fun, 1.5, jnp.arange(4.0)).standard_errors.round(4))
         1.5
     """
+    if isinstance(x, Result):
+        raise TypeError("`x` is a whole `Result`; pass its `.x`.")
     setup = set_up(fun, bounds=bounds, jac=jac, has_aux=has_aux)
     x, (loss, f_scale) = setup.start(x, "x"), losses.checked(loss, f_scale)
     if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
