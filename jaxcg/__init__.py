@@ -5,6 +5,7 @@ from types import ModuleType
 
 from jaxcg import problems, published
 from jaxcg._compare import Comparison, compare
+from jaxcg._constraints.kinds import AtLeast, AtMost, Equal
 from jaxcg._derivatives.linear_solve import Implicit
 from jaxcg._loop.result import Result
 from jaxcg._loop.state import History, State
@@ -40,9 +41,12 @@ from jaxcg._solve.uncertainty import Uncertainty, uncertainty
 __version__ = "0.2.0"
 
 __all__ = [
+    "AtLeast",
+    "AtMost",
     "Batch",
     "Box",
     "Comparison",
+    "Equal",
     "History",
     "Implicit",
     "Method",

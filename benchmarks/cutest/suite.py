@@ -34,7 +34,7 @@ class Case(NamedTuple):
 
 
 @functools.cache
-def _stub_parents() -> None:
+def stub_parents() -> None:
     # Importing sif2jax whole takes minutes, so its parent packages are left empty.
     spec = importlib.util.find_spec("sif2jax")
     if spec is None or not spec.submodule_search_locations:
@@ -50,7 +50,7 @@ def _stub_parents() -> None:
 
 @functools.cache
 def _problems(bounded: bool) -> dict[str, Any]:
-    _stub_parents()
+    stub_parents()
     return {
         problem.name: problem
         for module, listed in _LISTS[bounded]
@@ -62,7 +62,7 @@ def _problems(bounded: bool) -> dict[str, Any]:
 @functools.cache
 def equations() -> dict[str, Any]:
     """The systems of nonlinear equations, by name."""
-    _stub_parents()
+    stub_parents()
     listed = importlib.import_module("sif2jax.cutest._nonlinear_equations")
     return {problem.name: problem for problem in listed.nonlinear_equations_problems}
 

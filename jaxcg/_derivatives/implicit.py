@@ -174,15 +174,16 @@ def _push(
     tangents: tuple[Any, ...],
 ) -> Any:
     """The change in `function` for these tangents; inputs that do not move cost nothing."""
-    moving = _moving(inputs, tangents)
+    moved_by = moving(inputs, tangents)
 
     def of_moving(moved: dict[int, Any]) -> Any:
         return function(tuple(moved.get(index, fixed) for index, fixed in enumerate(inputs)))
 
-    return objective.linearise(of_moving, {index: inputs[index] for index in moving})(moving)
+    return objective.linearise(of_moving, {index: inputs[index] for index in moved_by})(moved_by)
 
 
-def _moving(inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> dict[int, Array]:
+def moving(inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> dict[int, Array]:
+    """By index, the tangents that are not known to be zero."""
     return {
         index: tangent
         for index, tangent in enumerate(tangents)
@@ -193,7 +194,7 @@ def _moving(inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> dict[int, Arr
 def _doubted(options: Implicit, solved: _Solved, changes: Any, operands: Any, tangents: Any) -> Any:
     if options.approximate:
         return changes
-    return doubt.spoilt(solved.at_minimum, changes, _moving(operands, tangents).values())
+    return doubt.spoilt(solved.at_minimum, changes, moving(operands, tangents).values())
 
 
 @jax.custom_jvp
@@ -205,5 +206,5 @@ def without_derivative(outputs: Any, operands: Operands) -> Any:
 @functools.partial(without_derivative.defjvp, symbolic_zeros=True)
 def _without_derivative_jvp(primals: Any, tangents: Any) -> Any:
     outputs, operands = primals
-    zeros, moving = jax.tree.map(jnp.zeros_like, outputs), _moving(operands, tangents[1])
-    return without_derivative(*primals), doubt.spoilt(jnp.array(False), zeros, moving.values())
+    zeros, moved_by = jax.tree.map(jnp.zeros_like, outputs), moving(operands, tangents[1])
+    return without_derivative(*primals), doubt.spoilt(jnp.array(False), zeros, moved_by.values())

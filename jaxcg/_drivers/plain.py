@@ -115,32 +115,41 @@ class Solve:
 
     @property
     def nit(self) -> int:
-        return self._read("state.nit")
+        return self.read("state.nit")
 
     @property
     def status(self) -> Status:
-        return Status.STOPPED if self._is_stopped else Status(self._read("state.status"))
+        return Status.STOPPED if self._is_stopped else Status(self.read("state.status"))
 
     @property
     def iterate(self) -> tuple[Vector, Answer]:
         """The one that was just reached, and what the evaluator found there."""
         return self._evaluated, self._answer
 
+    @property
+    def aux(self) -> Any:
+        """Of that iterate."""
+        return self._aux
+
+    def read(self, path: str) -> Any:
+        """A scalar of the carry, such as "state.fun", on the host."""
+        return self._programs.reader(path)(self._buffers[0])
+
     def entry(self, iterates: bool) -> History:
         """The row of a history for the iterate that was just reached."""
         return History(
-            fun=self._read("state.fun"),
-            gradient_norm=self._read("state.gradient_norm"),
-            step=self._read("state.cursor.step"),
-            nfev=np.int32(self._read("state.nfev")),  # type: ignore[arg-type]
-            njev=np.int32(self._read("state.njev")),  # type: ignore[arg-type]
+            fun=self.read("state.fun"),
+            gradient_norm=self.read("state.gradient_norm"),
+            step=self.read("state.cursor.step"),
+            nfev=np.int32(self.read("state.nfev")),  # type: ignore[arg-type]
+            njev=np.int32(self.read("state.njev")),  # type: ignore[arg-type]
             x=tuple(map(np.array, self._evaluated)) if iterates else None,
         )
 
     def result(self, lowest: bool = True) -> Result:
         """At the lowest iterate, as a solve ends; or else at the current one."""
         result = self._programs.result(self._buffers, lowest)
-        is_current = self._aux is None or int(result.aux) == self._read("state.aux")
+        is_current = self._aux is None or int(result.aux) == self.read("state.aux")
         aux = self._aux if is_current else self._earlier_aux
         return dataclasses.replace(
             result,
@@ -184,14 +193,11 @@ class Solve:
     def _with_host(self, program: Any) -> Any:
         return functools.partial(program, self._evaluator) if type(program) is Asking else program
 
-    def _read(self, path: str) -> Any:
-        return self._programs.reader(path)(self._buffers[0])
-
     def _lowest_aux(self) -> Any:
         """Only a search that may go uphill keeps a lowest point."""
         if self._aux is None or self._programs.form.search.monotone:
             return None
-        is_current = self._read("state.best.aux") == self._read("state.aux")
+        is_current = self.read("state.best.aux") == self.read("state.aux")
         return self._aux if is_current else self._earlier_aux
 
     def _unless_stopped(self, status: jax.Array) -> jax.Array:
@@ -213,7 +219,7 @@ class Solve:
             invocations.append((programs.confirm, *buffers, inquiry, *told))
         make_pass = programs.make_pass, *buffers, *told
         invocations += [make_pass, first, (programs.result, buffers, True)]
-        # One that asks has no single program, and compiles its parts as it comes to them.
+        # A pass that is `Asking` is no single program, and compiles its parts as it comes to them.
         if new := [i for i in invocations if type(i[0]) is not Asking and i[0] not in _compiled]:
             compile_side_by_side(new)
             _compiled.update(function for function, *_ in new)

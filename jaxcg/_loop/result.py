@@ -37,6 +37,9 @@ class Result:
         noise: At a confirmed minimum, the noise in f if it is far above rounding; else 0.
         residuals: From `least_squares`, those at `x`.
         is_root: From `least_squares`, whether they are all zero, as nearly as rounding allows.
+        violation: With `constraints`, the most by which any is violated, in its own units.
+        multipliers: A list with one for each constraint, shaped like its output: the derivative of
+            `fun` in that limit.
     """
 
     x: Any
@@ -54,6 +57,9 @@ class Result:
     noise: Any = None
     residuals: Any = None
     is_root: Any = None
+    violation: Any = None
+    multipliers: Any = None
+    _most_violated: Any = None  # the index of a constraint, for the message
     # The name of one that the user chose for the objective's products, for the message.
     _reduced_precision: str | None = dataclasses.field(default=None, metadata={"static": True})
 
@@ -81,6 +87,7 @@ class Result:
             vectors.coarsest_eps([self.fun, *leaves]) < 1e-10,
             self._lacks_root(),
             self.is_root is not None,
+            np.where(status == Status.INFEASIBLE, self._most_violated, 0),
         )
         kinds = sorted(zip(*(np.ravel(fact).tolist() for fact in facts), strict=True))
         counts = collections.Counter(
@@ -105,7 +112,9 @@ class Result:
         lines = [
             f"Result: {Status(int(self.status)).name}",
             f"  fun: {float(self.fun):.8g}",
-            f"  max|{'' if sides is None else 'projected '}jac|: {largest_gradient(self):.3g}",
+            f"  max|{'' if sides is None else 'projected '}jac|: {largest_gradient(self):.3g}"
+            if self.violation is None
+            else f"  violation: {float(self.violation):.3g}",
             f"  x: {_summarise(self.x)}",
             *(
                 []

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     MAX_EVALUATIONS = 9
     INVALID_BOUNDS = 10
     RUNNING_OFF = 11
+    INFEASIBLE = 12
 
 
 # Those that a callback can turn into STOPPED.
@@ -65,6 +66,11 @@ _MESSAGES = {
         "Unknowns are running off to infinity, as under separation in a logistic regression: f "
         "only levels off as they grow, so it has no minimum that way. Add a penalty or `bounds`, "
         "or leave them out of the model."
+    ),
+    Status.INFEASIBLE: (
+        "No feasible point was found: x has the least violation nearby, and `constraints[{}]` is "
+        "the most violated. Check that it agrees with the others and with any `bounds`, or try "
+        "another `x0`."
     ),
 }
 _TOLERANCE_OUT_OF_REACH = (
@@ -127,6 +133,7 @@ class Facts(NamedTuple):
     in_float64: bool
     lacks_root: bool
     of_squares: bool
+    most_violated: int  # the index of a constraint, if the status is INFEASIBLE
 
 
 def message(facts: Facts, reduced_precision: str | None) -> str:
@@ -150,4 +157,4 @@ def _by_status(facts: Facts) -> str:
         return (_TOLERANCE_OUT_OF_REACH if facts.at_minimum else _MESSAGES[status]) + advice
     if status == Status.NOT_FINITE and facts.finite_x:
         return _GRADIENT_NOT_FINITE if facts.finite_value else _VALUE_NOT_FINITE
-    return _MESSAGES[status]
+    return _MESSAGES[status].format(facts.most_violated)

@@ -51,12 +51,13 @@ class Program:
     preconditioner: Stage | None
     rules: tuple[Signature, ...]  # what their custom derivative rules do
     matmul_precision: str | None  # JAX's default for products, under which they were traced
+    constraints: Stage | None = None
 
     @functools.cached_property
     def signature(self) -> Signature:
         stages = (
             stage and (signature(stage.jaxpr), jax.tree.structure(stage.shapes), stage.positions)
-            for stage in (self.objective, self.gradient, self.preconditioner)
+            for stage in (self.objective, self.gradient, self.preconditioner, self.constraints)
         )
         return _first_seen(Signature((self.layout, *stages, self.rules, self.matmul_precision)))
 
@@ -89,7 +90,7 @@ class Program:
         return " and ".join(sorted(names)) or None
 
     def _traces(self, *more: Stage | None) -> list[Signature]:
-        stages = self.objective, self.gradient, *more
+        stages = self.objective, self.gradient, self.constraints, *more
         return [*(signature(stage.jaxpr) for stage in stages if stage), *self.rules]
 
     def at_its_precision(self) -> AbstractContextManager[None]:

@@ -1,7 +1,6 @@
 """Bounds as people write them, made into one array for each side of each leaf."""
 
 import math
-import numbers
 from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
+
+from jaxcg._arrays import prefixes
 
 _SHOW_BOX = "Pass bounds=jaxcg.Box(lower, upper), or SciPy's list of (min, max) by unknown."
 
@@ -128,28 +129,9 @@ def _is_none(node: Any) -> bool:
     return node is None
 
 
-def _by_leaf(name: str, side: Any, missing: float, x: Any, path: str = "") -> list[Any]:
-    """Follow `side` down the tree of `x` for as far as it goes."""
-    if x is None:
-        return []
-    if jax.tree_util.all_leaves([x]):
-        return [_for_leaf(name, side, missing, x, path)]
-    children, structure = jax.tree.flatten_with_path(x, is_leaf=lambda node: node is not x)
-    if side is None or isinstance(side, numbers.Number) or hasattr(side, "shape"):
-        parts = [side] * len(children)
-    else:
-        parts, given = jax.tree.flatten(side, is_leaf=lambda node: node is not side)
-        sequences = {type(side), type(x)} <= {list, tuple} and len(parts) == len(children)
-        if given != structure and not sequences:  # type: ignore[operator]
-            raise ValueError(
-                f"`{name}{path}` is {given} where `x0{path}` is {structure}. Give it the same "
-                "keys, with None for no bound, or one number for them all."
-            )
-    return [
-        leaf
-        for part, (key, child) in zip(parts, children, strict=True)
-        for leaf in _by_leaf(name, part, missing, child, path + jax.tree_util.keystr(key))
-    ]
+def _by_leaf(name: str, side: Any, missing: float, x: Any) -> list[Any]:
+    parts = prefixes.by_leaf(name, side, "x0", x)
+    return [_for_leaf(name, part, missing, leaf, path) for path, part, leaf in parts]
 
 
 def _for_leaf(name: str, side: Any, missing: float, leaf: Any, path: str) -> Any:

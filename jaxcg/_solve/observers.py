@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._arrays import vectors
+from jaxcg._arrays.layout import Layout
 from jaxcg._loop.result import Result, largest_gradient
 from jaxcg._loop.state import History
 from jaxcg._loop.status import Status
@@ -83,18 +84,25 @@ def show_progress(bar: Bar, result: Result, stepped: Array, stopped: Array) -> N
     finished = stopped | (result.status != int(Status.RUNNING))
     due = finished | (stepped & _is_shown(result.nit))
 
-    def on_host(due: Array, nit: Array, finished: Array, fun: Array, norm: Array) -> None:
+    def on_host(due: Array, nit: Array, finished: Array, figures: dict[str, Array]) -> None:
         if due:
-            bar.show(nit, finished, **{"f": fun, "max|g|": norm})
+            bar.show(nit, finished, **figures)
 
     def report() -> None:
         gradient = result.jac
         if result.active is not None:
             gradient = jax.tree.map(_unless_held, gradient, result.active)
         norm = vectors.max_norm(tuple(jax.tree.leaves(gradient)))
-        jax.debug.callback(on_host, due, result.nit, finished, result.fun, norm)
+        jax.debug.callback(on_host, due, result.nit, finished, _figures(result, norm))
 
     jax.lax.cond(due, report, lambda: None)
+
+
+def _figures(result: Result, norm: Any) -> dict[str, Any]:
+    """Under constraints the gradient of f says little."""
+    if result.violation is None:
+        return {"f": result.fun, "max|g|": norm}
+    return {"f": result.fun, "violation": result.violation}
 
 
 def _unless_held(gradient: Array, side: Array) -> Array:
@@ -155,6 +163,15 @@ class Watcher:
     bar: Bar | None
     _rows: list[History] = dataclasses.field(default_factory=list)
 
+    @classmethod
+    def of(cls, settings: Any, bar: Bar) -> "Watcher":
+        return cls(
+            records=bool(settings.history_rows),
+            iterates=settings.iterates,
+            callback=settings.callback,
+            bar=bar if settings.progress else None,
+        )
+
     def follow(self, solve: Solve, iterations: int, from_start: bool) -> None:
         """Advance the solve by so many iterations, and look at each."""
         if not self.records and self.bar is None and self.callback is None:
@@ -172,9 +189,14 @@ class Watcher:
                 self.bar.close()
             raise
 
-    def history(self) -> History | None:
-        """The rows that it has seen, as NumPy's arrays."""
-        return jax.tree.map(lambda *column: np.array(column), *self._rows) if self._rows else None
+    def history(self, layout: Layout | None = None) -> History | None:
+        """The rows that it has seen, as NumPy's arrays. With a layout, iterates are pytrees."""
+        if not self._rows:
+            return None
+        history = jax.tree.map(lambda *column: np.array(column), *self._rows)
+        if layout is None or history.x is None:
+            return history
+        return history._replace(x=layout.unpack_rows(history.x))
 
     def _iterate(self, solve: Solve) -> None:
         before = solve.nit
@@ -192,8 +214,7 @@ class Watcher:
         finished = solve.status != Status.RUNNING
         if finished or (stepped and _is_shown(solve.nit)):
             shown = solve.result(lowest=False)
-            figures = {"f": shown.fun, "max|g|": largest_gradient(shown)}
-            self.bar.show(shown.nit, finished, **figures)
+            self.bar.show(shown.nit, finished, **_figures(shown, largest_gradient(shown)))
 
     def _record(self, solve: Solve) -> None:
         if self.records:

@@ -14,6 +14,8 @@ from jaxcg._arrays.box import VectorBox
 from jaxcg._arrays.layout import Layout
 from jaxcg._arrays.vectors import Vector
 from jaxcg._checks import check_count, check_function, check_traced
+from jaxcg._constraints.kinds import Range
+from jaxcg._constraints.tracing import with_constraints
 from jaxcg._derivatives.linear_solve import Implicit
 from jaxcg._drivers.traced import Loop
 from jaxcg._loop import history as histories
@@ -53,15 +55,21 @@ class Settings:
     progress: bool = False
     derivative: Implicit = dataclasses.field(default_factory=Implicit)
     tuning: spelling.Tuning = ()  # for what "auto" chooses
+    is_inner: bool = False  # whether it is one of the rounds of a constrained solve
 
     @property
     def has_observer(self) -> bool:
         return self.callback is not None or self.progress
 
+    def inner(self) -> "Settings":
+        return Settings(self.method, euclidean=self.euclidean, tuning=self.tuning, is_inner=True)
+
     def method_for(
         self, layout: Layout, like: Vector, work: float, memory: Any, bounded: bool
     ) -> Method:
         """The method for such unknowns, if a value takes so many operations."""
+        # A penalty makes even a cheap objective ill-conditioned, and worth what a dear one gets.
+        work = math.inf if self.is_inner else work
         method = self.method or spelling.tuned(
             auto.choose(layout, like, work, memory, bounded), self.tuning
         )
@@ -108,6 +116,7 @@ class Setup(NamedTuple):
     ftol: Any = None
     maxfev: Any = None
     bounds: Any = None
+    constraints: tuple[Range, ...] = ()
 
     def current_settings(self) -> Settings:
         return dataclasses.replace(self.settings, method=as_of_now(self.settings.method))
@@ -117,8 +126,12 @@ class Setup(NamedTuple):
         return clean_parameters(x0, name)
 
     def trace(self, x: ArrayTree, args: Any) -> tuple[Program, Operands]:
+        args = clean_arguments(args)
         with precision.full_unless_chosen():
-            return trace(self.functions, x, clean_arguments(args))
+            traced = trace(self.functions, x, args)
+            return (
+                with_constraints(*traced, self.constraints, x, args) if self.constraints else traced
+            )
 
     def limits(self, x: ArrayTree) -> Limits:
         limits = Limits(self.gtol, self.grtol, self.maxiter, self.ftol, self.maxfev)

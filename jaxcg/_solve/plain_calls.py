@@ -61,7 +61,7 @@ def _hand_over(call: Call, function: Callable[..., Any]) -> HandOver:
     """A call that is watched stays, since a callback is better called from Python."""
     program, settings, _, limits = call
     pays = _iterations_at_a_time(program) >= _LEAST_ITERATIONS and not settings.has_observer
-    return HandOver(program.jit(function, settings), limits, _HAND_OVER_PASSES if pays else None)
+    return HandOver(program.jit(function, settings) if pays else None, limits, _HAND_OVER_PASSES)
 
 
 def minimize(call: Call, x0: ArrayTree) -> Result:
@@ -79,10 +79,7 @@ def minimize(call: Call, x0: ArrayTree) -> Result:
         program = program.with_layout(program.layout.in_one_block())
     solve, watcher = _start(call._replace(program=program), x0, MOST_ITERATIONS, Bar("it"))
     hand_over.count(solve.evaluations)
-    history = watcher.history()
-    if history is not None and history.x is not None:
-        history = history._replace(x=program.layout.unpack_rows(history.x))
-    return dataclasses.replace(solve.result(), history=history)
+    return dataclasses.replace(solve.result(), history=watcher.history(program.layout))
 
 
 def init(call: Call, x0: ArrayTree, bar: Bar) -> State:
@@ -102,11 +99,11 @@ def advance(call: Call, state: State, iterations: int, restarts: bool, bar: Bar)
                 return state
 
     initial.check_extras(state, program.objective.shapes.aux, bool(settings.history_rows))
-    solve, placed = _solve(call, state, state.memory, iterations)
+    solve, placed = unstarted(call, state, state.memory, iterations)
     solve.resume(placed, restarts, confirms=_expects_to_confirm(limits, iterations))
     first_row = 0 if restarts else solve.nit + 1
     iterates = state.history is not None and state.history.x is not None
-    watcher = _watcher(settings, iterates, bar)
+    watcher = dataclasses.replace(Watcher.of(settings, bar), iterates=iterates)
     watcher.follow(solve, iterations, from_start=restarts)
     if to_the_end:
         hand_over.count(solve.evaluations)
@@ -136,14 +133,14 @@ def _start(call: Call, x0: ArrayTree, iterations: int, bar: Bar) -> tuple[Solve,
     settings, like = call.settings, call.program.layout.vector_like()
     if settings.history_rows:
         histories.check_room(like if settings.iterates else (), settings.history_rows)
-    solve, x0 = _solve(call, x0, None, iterations)
+    solve, x0 = unstarted(call, x0, None, iterations)
     solve.start(x0, confirms=_expects_to_confirm(call.limits, iterations))
-    watcher = _watcher(settings, settings.iterates, bar)
+    watcher = Watcher.of(settings, bar)
     watcher.follow(solve, iterations, from_start=True)
     return solve, watcher
 
 
-def _solve(call: Call, subject: Any, memory: Any, iterations: int) -> tuple[Solve, Any]:
+def unstarted(call: Call, subject: Any, memory: Any, iterations: int) -> tuple[Solve, Any]:
     """A solve that has yet to begin, and its start or state on the device where it will run."""
     program, settings, operands, limits = call
     # Operands that stayed on the host would be sent again for each pass.
@@ -161,15 +158,6 @@ def _solve(call: Call, subject: Any, memory: Any, iterations: int) -> tuple[Solv
         pauses=watched or iterations != MOST_ITERATIONS,
     )
     return solve, subject
-
-
-def _watcher(settings: Settings, iterates: bool, bar: Bar) -> Watcher:
-    return Watcher(
-        records=bool(settings.history_rows),
-        iterates=iterates,
-        callback=settings.callback,
-        bar=bar if settings.progress else None,
-    )
 
 
 def _expects_to_confirm(limits: Limits, iterations: int) -> bool:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from chex import ArrayTree
 
+from jaxcg._constraints.kinds import ranges_of
 from jaxcg._derivatives.linear_solve import Implicit
 from jaxcg._loop.limits import MOST_ITERATIONS
 from jaxcg._loop.result import Result, trimmed, with_precision_named
@@ -15,6 +16,8 @@ from jaxcg._loop.state import FORMAT, State
 from jaxcg._methods.factories import Method
 from jaxcg._objective.narrowing import owned
 from jaxcg._solve import plain_calls, traced_calls
+from jaxcg._solve.constrained import plain as constrained_plain
+from jaxcg._solve.constrained import traced as constrained_traced
 from jaxcg._solve.observers import Bar
 from jaxcg._solve.options import Setup, set_up
 from jaxcg._solve.plain_calls import Call
@@ -27,6 +30,7 @@ def minimize(
     *,
     method: str | Method = "auto",
     bounds: Any = None,
+    constraints: Any = None,
     gtol: float | None = None,
     grtol: float = 0.0,
     norm: float = math.inf,
@@ -99,14 +103,17 @@ def minimize(
         derivative=derivative,
         tol=tol,
         options=options,
-    )
+    )._replace(constraints=ranges_of(constraints))
     x0 = setup.start(x0)
     call = _call(setup, x0, args)
+    return with_precision_named(_minimize(call, x0), call.program.reduced_precision)
+
+
+def _minimize(call: Call, x0: ArrayTree) -> Result:
+    is_free = call.program.constraints is None
     if call.is_plain(x0):
-        found = plain_calls.minimize(call, x0)
-    else:
-        found = trimmed(_traced(call, traced_calls.minimize, x0))
-    return with_precision_named(found, call.program.reduced_precision)
+        return (plain_calls if is_free else constrained_plain).minimize(call, x0)
+    return trimmed(_traced(call, (traced_calls if is_free else constrained_traced).minimize, x0))
 
 
 class Solver:

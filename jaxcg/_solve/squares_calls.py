@@ -45,9 +45,10 @@ def solve(
     program, settings, operands, limits = call
     loop = program.jit(_traced, settings, is_robust)
     pays = residuals.is_light(program) and not settings.has_observer
-    hand_over = HandOver(loop, limits, _HAND_OVER_PASSES if pays else None)
+    hand_over = HandOver(loop if pays else None, limits, _HAND_OVER_PASSES)
     if call.is_plain(x0) and not hand_over.is_due:
         lineariser = lineariser_for(call, x0, is_robust, entries)
+        forget_factor()
         try:
             result, made = _plain(lineariser, settings)
             hand_over.count(made)
@@ -90,17 +91,9 @@ def lineariser_for(
 
 def _plain(lineariser: Lineariser, settings: Settings) -> tuple[Result, int]:
     """The result, and the number of passes."""
-    solve, program = plain_squares.Solve(lineariser), lineariser.program
-    watcher = Watcher(
-        records=bool(settings.history_rows),
-        iterates=settings.iterates,
-        callback=settings.callback,
-        bar=Bar("it") if settings.progress else None,
-    )
+    solve, watcher = plain_squares.Solve(lineariser), Watcher.of(settings, Bar("it"))
     watcher.follow(solve, MOST_ITERATIONS, from_start=True)
-    history = watcher.history()
-    if history is not None and history.x is not None:
-        history = history._replace(x=program.layout.unpack_rows(history.x))
+    history = watcher.history(lineariser.program.layout)
     return dataclasses.replace(solve.result(), history=history), solve.evaluations
 
 

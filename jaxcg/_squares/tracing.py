@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
-from jaxcg._arrays import control, vectors
+from jaxcg._arrays import vectors
 from jaxcg._arrays.layout import widen
-from jaxcg._objective import precision
+from jaxcg._objective import derived, precision
 from jaxcg._objective.outputs import ARRAY_TYPES
-from jaxcg._objective.program import Operands, Program, Stage
+from jaxcg._objective.program import Operands, Program
 from jaxcg._objective.tracing import Functions, trace
 from jaxcg._squares import given, losses
 from jaxcg._squares.sparse.jacobian import Sparse
@@ -60,8 +60,7 @@ def with_row_weights(
         return outputs._replace(fun=fun.astype(outputs.fun.dtype))
 
     operands = (*operands, weights)
-    jaxpr = control.jaxpr_of(jax.make_jaxpr(weighted)(operands, x))
-    stage = Stage(jaxpr, program.objective.shapes, positions=tuple(range(len(operands))))
+    stage = derived.stage_of(weighted, operands, x)
     return dataclasses.replace(program, objective=stage), operands
 
 

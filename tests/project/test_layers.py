@@ -14,7 +14,7 @@ LAYERS = [
     {"_optax", "_scipy", "_multistart"},
     {"_solve"},
     {"_derivatives", "_drivers"},
-    {"_squares"},
+    {"_squares", "_constraints"},
     {"_loop"},
     {"_objective", "_methods", "_confirm"},
     {"_arrays"},

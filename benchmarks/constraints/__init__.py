@@ -1,0 +1,1 @@
+"""Constrained problems, beside SLSQP."""

@@ -1,0 +1,1 @@
+"""Constraints, by an augmented Lagrangian around the ordinary solver. Start at `rounds.py`."""

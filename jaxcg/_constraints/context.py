@@ -1,0 +1,51 @@
+"""What stays the same throughout a constrained solve."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from chex import ArrayTree
+from jax import Array
+
+from jaxcg._arrays import vectors
+from jaxcg._arrays.box import VectorBox
+from jaxcg._arrays.layout import Layout
+from jaxcg._arrays.vectors import Vector
+from jaxcg._loop.limits import Limits
+from jaxcg._loop.scales import sizes_of
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Context:
+    x0: ArrayTree
+    limits: Limits
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    eps: float = dataclasses.field(metadata={"static": True})  # of x, f or c: the coarsest
+    euclidean: bool = dataclasses.field(metadata={"static": True})  # the norm of `gtol`
+
+    @property
+    def box(self) -> VectorBox | None:
+        like = self.layout.pack(self.x0)
+        return self.limits.bounds and VectorBox.of(self.layout, self.limits.bounds, like)
+
+    @property
+    def start(self) -> ArrayTree:
+        x, box = self.layout.pack(self.x0), self.box
+        return self.layout.unpack(
+            x if box is None else vectors.select(box.is_empty, x, box.clip(x))
+        )
+
+    def flat(self, x: ArrayTree) -> Array:
+        return vectors.ravel(self.layout.pack(x))
+
+    def extent(self, x: ArrayTree) -> Array:
+        """Of each unknown: its size at x, or at the start if that is more."""
+        return jnp.maximum(jnp.abs(self.flat(x)), sizes_of((self.flat(self.start),))[0])
+
+    def norm(self, x: ArrayTree, gradient: Vector) -> Array:
+        """The one that `gtol` bounds: of the gradient, less what presses on a bound."""
+        box = self.box
+        free = gradient if box is None else box.project(self.layout.pack(x), gradient)
+        return vectors.dot(free, free) ** 0.5 if self.euclidean else vectors.max_norm(free)

@@ -1,0 +1,110 @@
+"""The state of a constrained solve, beside that of its inner solver."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._arrays.vectors import Vector
+from jaxcg._constraints.lagrangian import Seen, Terms
+from jaxcg._constraints.survey import Survey
+from jaxcg._loop.state import State
+
+
+class Task(enum.IntEnum):
+    """What a round minimises, and why."""
+
+    DESCEND = 0  # L
+    SETTLE = 1  # the violation alone, to take the last of it away from a minimum of L
+    SEEK = 2  # the violation alone, to learn whether any point near is feasible
+
+    def matches(self, task: Array) -> Array:
+        return task == int(self)
+
+
+class Counts(NamedTuple):
+    """As in `Result`."""
+
+    nit: Array
+    nfev: Array
+    njev: Array
+    nhev: Array
+
+    def plus(self, other: "Counts") -> "Counts":
+        return Counts(*(a + b for a, b in zip(self, other, strict=True)))
+
+
+class Iterate(NamedTuple):
+    """What is read of the inner solver between its iterations."""
+
+    value: Array  # of L
+    seen: Seen
+    gradient_norm: Array
+    status: Array
+    phase: Array
+    counts: Counts  # of this round
+
+    @classmethod
+    def of(cls, state: State) -> "Iterate":
+        return cls(
+            value=state.fun,
+            seen=state.aux,
+            gradient_norm=state.gradient_norm,
+            status=state.status,
+            phase=state.cursor.phase,
+            counts=Counts(nit=state.nit, nfev=state.nfev, njev=state.njev, nhev=state.nhev),
+        )
+
+
+class Round(NamedTuple):
+    """How far the present one has come."""
+
+    last_value: Array
+    recent_fall: Array  # in L, over about the last quarter of its iterations
+    is_over: Array
+    needs_survey: Array  # whether its review does
+
+    @classmethod
+    def fresh(cls, like: Array) -> "Round":
+        zero, no = jnp.zeros_like(like), jnp.array(False)
+        return cls(last_value=zero, recent_fall=zero, is_over=no, needs_survey=no)
+
+    def cut_off_if(self, condition: Any) -> "Round":
+        """The solve may end with it, so its last point is surveyed."""
+        return self._replace(
+            is_over=self.is_over | condition, needs_survey=self.needs_survey | condition
+        )
+
+
+class Point(NamedTuple):
+    """One that the solve may return."""
+
+    x: Any
+    seen: Seen
+    gradient: Vector  # of f
+    multipliers: Array
+
+
+class Outer(NamedTuple):
+    status: Array
+    task: Array
+    terms: Terms
+    round: Round
+    start: Any  # of this round
+    is_warm: Array  # whether the inner solver keeps the curvature that it has learned
+    survey: Survey  # the last
+    tolerance: Array  # from `gtol` and `grtol`; negative if there is none
+    spent: Counts  # before this round
+    rounds: Array
+    last_distance: Array  # the largest |dᵢ| over its size, after the last descent
+    stalls: Array  # descents in a row that have hardly lessened it
+    seeks: Array  # rounds of that task so far
+    setbacks: Array  # times that the solve seemed to be at its end, and was not
+    # While it settles: the status that it is to end with, and L at that minimum.
+    ending: Array
+    lower_bound: Array
+    is_confirmed: Array
+    best: Point
+    refuge: Any  # the last point that was feasible, if there `has_refuge`
+    has_refuge: Array

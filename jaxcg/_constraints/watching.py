@@ -1,0 +1,104 @@
+"""When a round ends. Each test is made after every iteration of the inner solver."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._constraints.context import Context
+from jaxcg._constraints.lagrangian import Seen
+from jaxcg._constraints.state import Iterate, Outer, Round, Task
+from jaxcg._loop.state import CONFIRM
+from jaxcg._loop.status import Status
+
+# A descent ends once its recent fall is below this share of what new multipliers stand to gain.
+_LOOSENESS, _LEAST_ITERATIONS = 0.1, 2
+# That gain is negligible at this share of the rounding in L. Each setback tightens it as much again.
+_NEGLIGIBLE = 0.01
+# A descent has run away once a constraint is violated by so many times its size.
+_RUNAWAY = 100
+# A violation that is within rounding gets so many iterations to become less.
+_POLISHING_ITERATIONS = 3
+# A stall that goes on may be due to sizes that are out of date, or to a rest that is no minimum.
+_STALLS_BEFORE_A_SURVEY, _STALLS_BEFORE_CONFIRMING = 1, 2
+
+
+def watched(context: Context, outer: Outer, iterate: Iterate) -> Round:
+    """The round with this iterate, which may be its start."""
+    last, nit = outer.round, iterate.counts.nit
+    memory = nit.astype(iterate.value.dtype) / (nit.astype(iterate.value.dtype) + 3)
+    fall = jnp.where(nit > 0, memory * last.recent_fall + (last.last_value - iterate.value), 0)
+
+    descends = Task.DESCEND.matches(outer.task)
+    has_ended = iterate.status != int(Status.RUNNING)
+    is_cut_off = outer.spent.nit + nit >= context.limits.maxiter
+    is_done = jnp.where(
+        descends, _has_descended(context, outer, iterate, fall), _is_restored(outer, iterate)
+    )
+    is_routine = descends & ~has_run_away(outer, iterate) & (outer.stalls < _STALLS_BEFORE_A_SURVEY)
+    is_routine &= ~has_ended | (iterate.status == int(Status.CONVERGED))
+    return Round(
+        last_value=iterate.value,
+        recent_fall=fall,
+        is_over=has_ended | is_done,
+        needs_survey=~is_routine,
+    ).cut_off_if(is_cut_off)
+
+
+def _has_descended(context: Context, outer: Outer, iterate: Iterate, fall: Array) -> Array:
+    """With multipliers that are right, only the inner solver's own verdict or a tolerance ends it."""
+    has_slowed = fall <= _LOOSENESS * dual_gain(outer, iterate.seen)
+    has_slowed &= iterate.counts.nit >= _LEAST_ITERATIONS
+    meets_a_tolerance = meets_gtol(outer, iterate) | meets_ftol(context, iterate, fall)
+    return has_run_away(outer, iterate) | jnp.where(
+        is_balanced(context, outer, iterate.seen),
+        meets_a_tolerance,
+        jnp.where(iterate.phase == CONFIRM, outer.stalls < _STALLS_BEFORE_CONFIRMING, has_slowed),
+    )
+
+
+def _is_restored(outer: Outer, iterate: Iterate) -> Array:
+    distances, survey = jnp.abs(iterate.seen.distances), outer.survey
+    has_tried = (iterate.counts.nit >= _POLISHING_ITERATIONS) | (iterate.phase == CONFIRM)
+    return jnp.all(distances <= jnp.where(has_tried, survey.allowed, survey.aimed))
+
+
+def dual_gain(outer: Outer, seen: Seen) -> Array:
+    """Σρᵢdᵢ²: how far L rises at this point when λ becomes λ + ρd."""
+    return jnp.sum(outer.terms.penalties * seen.distances * seen.distances)
+
+
+def rounding_in_lagrangian(context: Context, outer: Outer) -> Array:
+    """Less that of a constant in f. It is not zero even where the slope of f and λ are."""
+    survey, terms, eps = outer.survey, outer.terms, context.eps
+    forces = jnp.abs(terms.multipliers) + eps**0.5 * terms.penalties * survey.reach
+    return survey.fun_rounding + eps * jnp.sum(forces * survey.reach)
+
+
+def is_balanced(context: Context, outer: Outer, seen: Seen) -> Array:
+    """Whether the multipliers are right: d is only rounding, or so is all that it does to L."""
+    distances, survey = jnp.abs(seen.distances), outer.survey
+    share = _NEGLIGIBLE ** (1 + outer.setbacks.astype(distances.dtype))
+    # The inner solver may be unable to resolve so little, and a higher ρ would only add noise.
+    share = jnp.where(outer.stalls > 0, share / _NEGLIGIBLE**2, share)
+    is_negligible = dual_gain(outer, seen) <= share * rounding_in_lagrangian(context, outer)
+    is_negligible &= jnp.all(distances <= context.eps**0.5 * survey.sizes)
+    return is_negligible | jnp.all(distances <= survey.allowed)
+
+
+def has_run_away(outer: Outer, iterate: Iterate) -> Array:
+    """L need have no lower bound away from the feasible set, if ρ is too small."""
+    return jnp.any(jnp.abs(iterate.seen.violations) > _RUNAWAY * outer.survey.sizes)
+
+
+def meets_gtol(outer: Outer, iterate: Iterate) -> Array:
+    """With some room, since settling moves x again."""
+    norm = iterate.gradient_norm
+    return norm <= _NEGLIGIBLE ** outer.setbacks.astype(norm.dtype) * outer.tolerance / 2
+
+
+def meets_ftol(context: Context, iterate: Iterate, fall: Array) -> Array:
+    if context.limits.ftol is None:
+        return jnp.array(False)
+    before = iterate.value + fall
+    return (iterate.counts.nit >= _LEAST_ITERATIONS) & context.limits.is_small_change(
+        before, iterate.value
+    )

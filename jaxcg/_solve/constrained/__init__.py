@@ -1,0 +1,1 @@
+"""The two drivers of the rounds in `_constraints/`."""

@@ -1,0 +1,175 @@
+"""A constrained solve that is driven from Python, with the plain driver as its inner solver."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+from chex import ArrayTree
+from jax import Array
+
+from jaxcg._arrays import placement
+from jaxcg._constraints import inner, lagrangian, outcome, rounds, survey, watching
+from jaxcg._constraints.context import Context
+from jaxcg._constraints.lagrangian import Seen, Terms
+from jaxcg._constraints.state import Counts, Iterate, Point
+from jaxcg._constraints.survey import Slopes
+from jaxcg._constraints.tracing import shapes_of
+from jaxcg._drivers import plain
+from jaxcg._loop.limits import MOST_ITERATIONS, Limits
+from jaxcg._loop.result import Result
+from jaxcg._loop.state import State
+from jaxcg._loop.status import UNDECIDED, Status
+from jaxcg._objective.program import Program
+from jaxcg._solve import plain_calls
+from jaxcg._solve.constrained.traced import at_start, context_of
+from jaxcg._solve.observers import Bar, Watcher
+from jaxcg._solve.plain_calls import Call
+
+
+class Problem(Protocol):
+    """What answers the rounds."""
+
+    context: Context
+    outputs: Any  # the shapes of what the constraints return
+
+    def at_start(self) -> tuple[Seen, Slopes]: ...
+
+    def slopes(self, x: ArrayTree, multipliers: Array) -> Slopes: ...
+
+    def solver(self, terms: Terms, limits: Limits) -> plain.Solve:
+        """One for L that has yet to begin."""
+
+
+def minimize(call: Call, x0: ArrayTree) -> Result:
+    solve, watcher = Solve(_TracedProblem(call, x0)), Watcher.of(call.settings, Bar("it"))
+    watcher.follow(solve, MOST_ITERATIONS, from_start=True)
+    return dataclasses.replace(solve.result(), history=watcher.history(call.program.layout))
+
+
+class _TracedProblem:
+    def __init__(self, call: Call, x0: ArrayTree) -> None:
+        program, settings, operands, limits = call
+        sharding = placement.pinned_sharding((operands, limits, x0))
+        self._operands, x0 = jax.device_put((operands, x0), sharding)
+        self._program, self._settings = program, settings.inner()
+        self.context = context_of(program, settings, limits, x0)
+        self.outputs = shapes_of(program).outputs
+        self._lagrangian: Program | None = None
+
+    def at_start(self) -> tuple[Seen, Slopes]:
+        return self._program.jit(at_start)(self._operands, self.context)
+
+    def slopes(self, x: ArrayTree, multipliers: Array) -> Slopes:
+        return self._program.jit(survey.slopes_at)(self._operands, self.context, x, multipliers)
+
+    def solver(self, terms: Terms, limits: Limits) -> plain.Solve:
+        x0, operands = self.context.x0, self._operands
+        if self._lagrangian is None:
+            self._lagrangian = lagrangian.program_of(self._program, operands, terms, x0)
+        call = Call(self._lagrangian, self._settings, (*operands, *terms), limits)
+        return plain_calls.unstarted(call, x0, None, iterations=1)[0]
+
+
+_begin, _watched, _review = map(jax.jit, (rounds.begin, watching.watched, rounds.review))
+_multipliers, _entry = jax.jit(rounds.multipliers), jax.jit(outcome.entry)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _shown(function: Any, structure: Any, leaves: tuple[Any, ...], *inputs: Any) -> Result:
+    return function(jax.tree.unflatten(structure, leaves), *inputs)
+
+
+class Solve:
+    """One solve. It has the members of `plain.Solve` that a `Watcher` needs."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._context = problem, problem.context
+        seen, self._slopes = problem.at_start()
+        self._outer = _begin(self._context, seen, self._slopes)
+        self._iterations, self._is_stopped = self._iterate(), False
+        self.nit = -1  # until the start has been evaluated
+
+    def advance(self, iterations: int) -> None:
+        """Go on until the solve ends, or has made so many more iterations."""
+        last = max(self.nit, 0) + iterations
+        while self.nit < last and next(self._iterations, False):
+            self.nit = int(self._outer.spent.nit) + self._inner.nit
+
+    def stop(self) -> None:
+        """Make no more iterations, but review the round so far."""
+        self._is_stopped = True
+        self.advance(MOST_ITERATIONS)
+
+    @property
+    def status(self) -> Status:
+        return Status(int(self._outer.status))
+
+    def entry(self, iterates: bool) -> Any:
+        row = self._inner.entry(iterates)
+        found = _entry(self._outer, self._reading(), row.step, None)
+        return jax.tree.map(np.asarray, found)._replace(x=row.x)
+
+    def result(self, lowest: bool = True) -> Result:
+        """At the best point once it has ended, and else at the current one."""
+        leaves, structure = jax.tree.flatten(self._problem.outputs)
+        show = functools.partial(_shown, self._form(), structure, tuple(leaves), self._context)
+        if self.status != Status.RUNNING:
+            return show(self._outer)
+        iterate, x = self._reading(), self._inner.result(lowest=False).x
+        multipliers = _multipliers(self._outer, iterate.seen)
+        gradient = self._problem.slopes(x, multipliers).gradient
+        point = Point(x=x, seen=iterate.seen, gradient=gradient, multipliers=multipliers)
+        return show(self._outer, iterate, point)
+
+    def _form(self) -> Any:
+        return outcome.result_on_the_way if self.status == Status.RUNNING else outcome.result
+
+    def _iterate(self) -> Iterator[bool]:
+        """It pauses at the start of each round, and after each iteration."""
+        context, state = self._context, None
+        while self.status == Status.RUNNING:
+            self._restart(state)
+            while True:
+                watched = _watched(context, self._outer, self._reading())
+                self._outer = self._outer._replace(round=watched)
+                yield True
+                if self._is_stopped or watched.is_over:
+                    break
+                self._inner.advance(1)
+            state = self._inner.state()
+            self._review(state)
+
+    def _restart(self, state: State | None) -> None:
+        outer = self._outer
+        self._inner = self._problem.solver(outer.terms, inner.limits(self._context, outer))
+        if state is None:
+            self._inner.start(outer.start, confirms=True)
+        else:
+            self._inner.resume(inner.to_restart(state, outer), restarts=True, confirms=True)
+        self._inner.advance(0)
+
+    def _review(self, state: State) -> None:
+        outer, iterate = self._outer, self._reading()
+        if self._is_stopped:
+            outer = outer._replace(round=outer.round.cut_off_if(np.True_))
+        if outer.round.needs_survey:
+            self._slopes = self._problem.slopes(state.x, _multipliers(outer, iterate.seen))
+        self._outer = _review(self._context, outer, iterate, state.x, self._slopes)
+        if self._is_stopped and self.status in UNDECIDED:
+            self._outer = self._outer._replace(status=np.int32(Status.STOPPED))
+
+    def _reading(self) -> Iterate:
+        def read(path: str) -> Any:
+            return self._inner.read(f"state.{path}")
+
+        return Iterate(
+            value=read("fun"),
+            seen=self._inner.aux,
+            gradient_norm=read("gradient_norm"),
+            status=np.int32(read("status")),  # type: ignore[arg-type]
+            phase=np.int32(read("cursor.phase")),  # type: ignore[arg-type]
+            counts=Counts(*(np.int32(read(name)) for name in Counts._fields)),  # type: ignore[arg-type]
+        )
