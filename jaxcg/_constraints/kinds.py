@@ -52,6 +52,7 @@ class Range(NamedTuple):
     upper: Any
     own_args: tuple[Any, ...] | None = None  # SciPy's constraints do not get those of `fun`
     jac: Callable[..., Any] | None = None  # for where JAX cannot differentiate the function
+    is_equality: bool = False
 
     def __call__(self, x: Any, args: tuple[Any, ...]) -> Any:
         return self.function(x, *self.arguments(args))
@@ -77,7 +78,8 @@ def _range(name: str, given: Any) -> Range:
     if isinstance(given, _OURS):
         function, limit = given
         lower = None if isinstance(given, AtMost) else limit
-        found = Range(function, lower, upper=None if isinstance(given, AtLeast) else limit)
+        upper = None if isinstance(given, AtLeast) else limit
+        found = Range(function, lower=lower, upper=upper)
     elif isinstance(given, Mapping):
         found = _from_dict(name, given)
     elif hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun")):
@@ -94,7 +96,11 @@ def _range(name: str, given: Any) -> Range:
     for limit in jax.tree.leaves((found.lower, found.upper)):
         if isinstance(limit, float | np.ndarray | np.floating) and np.isnan(limit).any():
             raise ValueError(f"`{name}` has a limit of NaN. For no limit, pass ±inf.")
-    return found
+    return found._replace(is_equality=_are_equal(found.lower, found.upper))
+
+
+def _are_equal(lower: Any, upper: Any) -> bool:
+    return lower is upper or (isinstance(lower, np.ndarray) and bool(np.all(lower == upper)))
 
 
 def _from_dict(name: str, given: Mapping[str, Any]) -> Range:

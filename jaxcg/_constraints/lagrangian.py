@@ -55,8 +55,8 @@ def value(fun: Array, aux: Any, rows: Rows, terms: Terms) -> tuple[Array, Seen]:
     return terms.weight * lagrangian + jnp.sum(pulls * d) / 2, seen
 
 
-def program_of(program: Program, operands: Operands, terms: Terms, x: ArrayTree) -> Program:
-    """That of L. Its operands are those of `program`, and then the terms."""
+def program_of(program: Program, operands: Operands, x: ArrayTree) -> Program:
+    """That of L. Its `operands` are those of `program`, and then the terms."""
 
     def objective(operands: Operands, x: ArrayTree) -> Evaluation:
         outputs, rows = program.objective(operands, x), rows_at(program, operands, x)
@@ -73,5 +73,5 @@ def program_of(program: Program, operands: Operands, terms: Terms, x: ArrayTree)
         return jax.tree.map(lambda a, b: terms.weight.astype(a.dtype) * a + b, own, rest)
 
     return derived.program_of(
-        program, (*operands, *terms), x, objective=objective, gradient=gradient, constraints=None
+        program, operands, x, objective=objective, gradient=gradient, constraints=None
     )

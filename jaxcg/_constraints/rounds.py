@@ -29,9 +29,10 @@ from jaxcg._loop.status import Status
 # At first, a violation of a constraint's whole size costs so many times what f can gain.
 _FIRST_PENALTY = 100
 # A penalty grows by this factor unless its distance has fallen to that share of the last largest.
-_GROWTH, _CONTRACTION = 10, 0.03
+_GROWTH, _CONTRACTION = 10, 0.1
 # A descent that leaves this share has stalled. After so many in a row, feasibility is in doubt.
-_STALL, _MOST_STALLS = 0.5, 5
+_STALL, _MOST_STALLS = 0.8, 4
+_SOFTENING = 30
 _MOST_ROUNDS, _MOST_SETBACKS = 100, 4
 # In roundings: by how much f may lie above its lower bound.
 _GAP = 16
@@ -41,7 +42,7 @@ def begin(context: Context, seen: Seen, slopes: Slopes) -> Outer:
     x, count = context.start, jnp.int32(0)
     survey, zeros = Survey.of(context, x, slopes), jnp.zeros_like(seen.distances)
     zero, no = jnp.zeros((), zeros.dtype), jnp.array(False)
-    return Outer(
+    outer = Outer(
         status=jnp.int32(Status.RUNNING),
         task=jnp.int32(Task.DESCEND),
         terms=Terms(multipliers=zeros, penalties=_first_penalties(survey, seen), weight=zero + 1),
@@ -54,7 +55,9 @@ def begin(context: Context, seen: Seen, slopes: Slopes) -> Outer:
         rounds=count,
         last_distance=zero + jnp.inf,
         stalls=count,
+        needs_sizes=no,
         seeks=count,
+        is_softened=no,
         setbacks=count,
         ending=jnp.int32(Status.RUNNING),
         lower_bound=zero,
@@ -63,6 +66,8 @@ def begin(context: Context, seen: Seen, slopes: Slopes) -> Outer:
         refuge=x,
         has_refuge=_is_feasible(survey, seen),
     )
+    # With no slope, f gives the penalties no size. At a feasible point it will.
+    return select((survey.fun_reach == 0) & ~outer.has_refuge, _seeking(outer), outer)
 
 
 def review(context: Context, outer: Outer, iterate: Iterate, x: Any, slopes: Slopes) -> Outer:
@@ -75,13 +80,17 @@ def review(context: Context, outer: Outer, iterate: Iterate, x: Any, slopes: Slo
     is_lost &= Task.DESCEND.matches(outer.task) & ~is_near
     outer = select(is_surveyed & ~is_lost, _with_survey(outer, here, survey), outer)
 
+    is_stuck = watching.has_failed(iterate) & is_near & (outer.stalls > 0)
     onward = outer._replace(start=x, is_warm=jnp.array(True))
     after = _first_of(
         (is_lost, _dropped(outer, seen)),
         (Task.SETTLE.matches(outer.task), _after_settling(context, onward, here, outer.start)),
         (Task.SEEK.matches(outer.task), _after_seeking(onward, iterate, here)),
-        (watching.is_balanced(context, outer, seen), _after_balance(context, onward, iterate)),
-        otherwise=_with_new_multipliers(onward, seen),
+        (
+            watching.is_balanced(context, outer, seen) | is_stuck,
+            _after_balance(context, onward, iterate),
+        ),
+        otherwise=_with_new_multipliers(onward, iterate),
     )
     spent = outer.spent.plus(iterate.counts).plus(_survey_cost(is_surveyed))
     after = after._replace(round=Round.fresh(iterate.value), spent=spent, rounds=outer.rounds + 1)
@@ -132,15 +141,20 @@ def _dropped(outer: Outer, seen: Seen) -> Outer:
     return _raised(outer, is_violated)._replace(is_warm=jnp.array(False))
 
 
-def _with_new_multipliers(outer: Outer, seen: Seen) -> Outer:
-    survey, terms = outer.survey, outer.terms
+def _with_new_multipliers(outer: Outer, iterate: Iterate) -> Outer:
+    survey, terms, seen = outer.survey, outer.terms, iterate.seen
     distances = jnp.abs(seen.distances)
     distances = jnp.where(distances > survey.allowed, distances / survey.sizes, 0)
     largest = jnp.max(distances)
     stalls = jnp.where(largest > _STALL * outer.last_distance, outer.stalls + 1, 0)
     outer = outer._replace(terms=terms._replace(multipliers=seen.estimates), stalls=stalls)
-    outer = _raised(outer, distances > _CONTRACTION * outer.last_distance)
-    outer = outer._replace(last_distance=largest)
+    # If the inner solver has failed, a higher ρ would only add noise.
+    is_slow = (largest > _CONTRACTION * outer.last_distance) & ~watching.has_failed(iterate)
+    outer = _raised(outer, is_slow)
+    # f may have had little slope at the start, and have much here.
+    least = jnp.where(outer.needs_sizes & ~outer.is_softened, _first_penalties(survey, seen), 0)
+    terms = outer.terms._replace(penalties=jnp.maximum(outer.terms.penalties, least))
+    outer = outer._replace(terms=terms, last_distance=largest, needs_sizes=is_slow)
     return select(stalls >= _MOST_STALLS, _seeking(outer), outer)
 
 
@@ -154,18 +168,20 @@ def _seeking(outer: Outer) -> Outer:
 
 
 def _after_seeking(outer: Outer, iterate: Iterate, here: Point) -> Outer:
-    """If that succeeds, the penalties need not stay as high as the stall drove them."""
-    terms, seeks = outer.terms, outer.seeks + 1
-    most = _first_penalties(outer.survey, here.seen) * _GROWTH ** (
-        2 * seeks.astype(terms.weight.dtype)
-    )
-    terms = terms._replace(penalties=jnp.minimum(terms.penalties, most))
-    again = _descending(outer._replace(terms=terms, seeks=seeks, is_warm=jnp.array(False)))
+    """If that succeeds, the penalties start again, higher each time."""
+    growth = _GROWTH ** (2 * outer.seeks.astype(outer.terms.weight.dtype))
+    penalties = _in_range(growth * _first_penalties(outer.survey, here.seen))
+    again = _descending(outer._replace(terms=outer.terms._replace(penalties=penalties)))
+    again = again._replace(seeks=outer.seeks + 1, is_warm=jnp.array(False))
     is_cut_off = _has_status(iterate, Status.RUNNING, Status.MAX_EVALUATIONS)
     return _first_of(
         (_is_feasible(outer.survey, here.seen) | is_cut_off, again),
-        (outer.has_refuge, again._replace(start=outer.refuge, setbacks=outer.setbacks + 1)),
-        otherwise=_ended(outer, Status.INFEASIBLE, here),
+        (
+            outer.has_refuge | (outer.rounds == 0),
+            again._replace(start=outer.refuge, setbacks=outer.setbacks + 1),
+        ),
+        (_has_status(iterate, Status.CONVERGED), _ended(outer, Status.INFEASIBLE, here)),
+        otherwise=_ended(outer, iterate.status, here),
     )
 
 
@@ -185,7 +201,14 @@ def _after_balance(context: Context, outer: Outer, iterate: Iterate) -> Outer:
         lower_bound=iterate.value,
         is_confirmed=is_confirmed,
     )
-    return select(ending == int(Status.RUNNING), outer._replace(terms=terms), settling)
+    # With λ right, a lower ρ may leave a minimum that rounding does not hide.
+    softer = terms._replace(penalties=terms.penalties / _SOFTENING)
+    softened = _descending(outer)._replace(terms=softer, is_softened=jnp.array(True))
+    return _first_of(
+        (ending == int(Status.RUNNING), outer._replace(terms=terms)),
+        (watching.has_failed(iterate) & ~outer.is_softened, softened),
+        otherwise=settling,
+    )
 
 
 def _after_settling(context: Context, outer: Outer, here: Point, minimum: Any) -> Outer:

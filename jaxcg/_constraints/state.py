@@ -60,6 +60,7 @@ class Iterate(NamedTuple):
 class Round(NamedTuple):
     """How far the present one has come."""
 
+    first_norm: Array  # of the gradient
     last_value: Array
     recent_fall: Array  # in L, over about the last quarter of its iterations
     is_over: Array
@@ -68,7 +69,7 @@ class Round(NamedTuple):
     @classmethod
     def fresh(cls, like: Array) -> "Round":
         zero, no = jnp.zeros_like(like), jnp.array(False)
-        return cls(last_value=zero, recent_fall=zero, is_over=no, needs_survey=no)
+        return cls(first_norm=zero, last_value=zero, recent_fall=zero, is_over=no, needs_survey=no)
 
     def cut_off_if(self, condition: Any) -> "Round":
         """The solve may end with it, so its last point is surveyed."""
@@ -99,7 +100,9 @@ class Outer(NamedTuple):
     rounds: Array
     last_distance: Array  # the largest |dᵢ| over its size, after the last descent
     stalls: Array  # descents in a row that have hardly lessened it
+    needs_sizes: Array  # whether those of the last survey are in doubt
     seeks: Array  # rounds of that task so far
+    is_softened: Array  # whether the penalties have once been lowered
     setbacks: Array  # times that the solve seemed to be at its end, and was not
     # While it settles: the status that it is to end with, and L at that minimum.
     ending: Array

@@ -19,8 +19,10 @@ from jaxcg._objective.objective import TracedObjective, explained
 from jaxcg._objective.program import Operands, Program
 
 PRODUCTS = 4
-# In ulps of what x does to a constraint: the violation that is aimed for, and that which will do.
-_AIMED_ULPS, _ALLOWED_ULPS = 2, 32
+# The violation that is aimed for is so many ulps of what x does to a constraint.
+_AIMED_ULPS = 2
+# The rounding in other constraints can keep it from that, so eps to this power of it will do.
+_ALLOWED_POWER = 0.75
 _ADVICE = "JAX cannot differentiate `constraints`. Give the offending part a `jax.custom_jvp`."
 
 
@@ -54,7 +56,7 @@ def slopes_at(
     with explained(_ADVICE):
         images = jax.lax.map(objective.linearise(values, flat), probes(context, x))
         (pull,) = jax.vjp(values, flat)[1](multipliers)
-    rows = rows_at(program, operands, x)._replace(outputs=None)
+    rows = rows_at(program, operands, x)._replace(outputs=None, equalities=None)
     return Slopes(gradient=gradient, pull=vectors.unravel(pull, gradient), images=images, rows=rows)
 
 
@@ -71,7 +73,7 @@ class Survey(NamedTuple):
 
     @classmethod
     def of(cls, context: Context, x: ArrayTree, slopes: Slopes) -> "Survey":
-        values, lower, upper, _ = slopes.rows
+        values, lower, upper, *_ = slopes.rows
         images, eps = _finite(jnp.abs(slopes.images)), context.eps
         sizes = jnp.stack([jnp.abs(context.flat(x)), context.extent(x)])
         effects = _finite(jnp.abs(vectors.ravel(slopes.gradient))[None] * sizes).astype(
@@ -87,7 +89,7 @@ class Survey(NamedTuple):
             margin=_finite(jnp.minimum(jnp.abs(values - lower), jnp.abs(values - upper))),
             aimed=_AIMED_ULPS * eps * jnp.maximum(jnp.max(images[:2], 0), magnitude),
             # Terms that cancel, as in eˣ - 1, do not show at x. They do at the extent.
-            allowed=_ALLOWED_ULPS * eps * jnp.maximum(reach, magnitude),
+            allowed=eps**_ALLOWED_POWER * jnp.maximum(reach, magnitude),
         )
 
     @property

@@ -24,6 +24,7 @@ class Rows(NamedTuple):
     lower: Array
     upper: Array
     outputs: Any = None  # of each constraint, as it returned them
+    equalities: Any = None  # those outputs that must equal their limits
 
 
 def with_constraints(
@@ -75,6 +76,7 @@ def _as_objective(
         lower=flat([limits_like(name, c.lower, -np.inf, output) for name, c, output in each]),
         upper=flat([limits_like(name, c.upper, np.inf, output) for name, c, output in each]),
         outputs=outputs,
+        equalities=[output for _, c, output in each if c.is_equality],
     )
     return jnp.sum(rows.values), rows
 

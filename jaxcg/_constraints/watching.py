@@ -11,14 +11,14 @@ from jaxcg._loop.status import Status
 
 # A descent ends once its recent fall is below this share of what new multipliers stand to gain.
 _LOOSENESS, _LEAST_ITERATIONS = 0.1, 2
+# And its gradient must have fallen to this share.
+_OF_FIRST_GRADIENT = 0.03
 # That gain is negligible at this share of the rounding in L. Each setback tightens it as much again.
 _NEGLIGIBLE = 0.01
 # A descent has run away once a constraint is violated by so many times its size.
 _RUNAWAY = 100
 # A violation that is within rounding gets so many iterations to become less.
 _POLISHING_ITERATIONS = 3
-# A stall that goes on may be due to sizes that are out of date, or to a rest that is no minimum.
-_STALLS_BEFORE_A_SURVEY, _STALLS_BEFORE_CONFIRMING = 1, 2
 
 
 def watched(context: Context, outer: Outer, iterate: Iterate) -> Round:
@@ -33,9 +33,10 @@ def watched(context: Context, outer: Outer, iterate: Iterate) -> Round:
     is_done = jnp.where(
         descends, _has_descended(context, outer, iterate, fall), _is_restored(outer, iterate)
     )
-    is_routine = descends & ~has_run_away(outer, iterate) & (outer.stalls < _STALLS_BEFORE_A_SURVEY)
+    is_routine = descends & ~has_run_away(outer, iterate) & ~outer.needs_sizes
     is_routine &= ~has_ended | (iterate.status == int(Status.CONVERGED))
     return Round(
+        first_norm=jnp.where(nit > 0, last.first_norm, iterate.gradient_norm.astype(fall.dtype)),
         last_value=iterate.value,
         recent_fall=fall,
         is_over=has_ended | is_done,
@@ -47,11 +48,14 @@ def _has_descended(context: Context, outer: Outer, iterate: Iterate, fall: Array
     """With multipliers that are right, only the inner solver's own verdict or a tolerance ends it."""
     has_slowed = fall <= _LOOSENESS * dual_gain(outer, iterate.seen)
     has_slowed &= iterate.counts.nit >= _LEAST_ITERATIONS
+    # A solver that is only slow falls little too. Its d would then pass for that of too low a ρ.
+    has_responded = iterate.gradient_norm <= _OF_FIRST_GRADIENT * outer.round.first_norm
+    has_responded &= iterate.counts.nit > 0
     meets_a_tolerance = meets_gtol(outer, iterate) | meets_ftol(context, iterate, fall)
     return has_run_away(outer, iterate) | jnp.where(
         is_balanced(context, outer, iterate.seen),
         meets_a_tolerance,
-        jnp.where(iterate.phase == CONFIRM, outer.stalls < _STALLS_BEFORE_CONFIRMING, has_slowed),
+        (has_slowed | (iterate.phase == CONFIRM)) & has_responded,
     )
 
 
@@ -59,6 +63,12 @@ def _is_restored(outer: Outer, iterate: Iterate) -> Array:
     distances, survey = jnp.abs(iterate.seen.distances), outer.survey
     has_tried = (iterate.counts.nit >= _POLISHING_ITERATIONS) | (iterate.phase == CONFIRM)
     return jnp.all(distances <= jnp.where(has_tried, survey.allowed, survey.aimed))
+
+
+def has_failed(iterate: Iterate) -> Array:
+    """Whether rounding or noise has stopped the inner solver."""
+    status = iterate.status
+    return (status == int(Status.PRECISION_LIMIT)) | (status == int(Status.LINE_SEARCH_FAILED))
 
 
 def dual_gain(outer: Outer, seen: Seen) -> Array:

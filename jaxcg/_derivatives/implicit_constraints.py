@@ -51,7 +51,7 @@ def attach(
 ) -> Result:
     """The result, with `x`, `fun`, `aux` and `multipliers` differentiable."""
     result, inputs = solution.result, _Inputs(operands=operands, bounds=bounds)
-    augmented = lagrangian.program_of(program, operands, solution.terms, result.x)
+    augmented = lagrangian.program_of(program, (*operands, *solution.terms), result.x)
     minimum = functools.partial(_minimum, augmented, options)
     multipliers = _multipliers(minimum, options, solution, inputs)
     found = minimum(solution, multipliers, inputs)

@@ -11,7 +11,7 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxcg._arrays import placement
-from jaxcg._constraints import inner, lagrangian, outcome, rounds, survey, watching
+from jaxcg._constraints import curvature, inner, outcome, rounds, survey, watching
 from jaxcg._constraints.context import Context
 from jaxcg._constraints.lagrangian import Seen, Terms
 from jaxcg._constraints.state import Counts, Iterate, Point
@@ -22,9 +22,8 @@ from jaxcg._loop.limits import MOST_ITERATIONS, Limits
 from jaxcg._loop.result import Result
 from jaxcg._loop.state import State
 from jaxcg._loop.status import UNDECIDED, Status
-from jaxcg._objective.program import Program
 from jaxcg._solve import plain_calls
-from jaxcg._solve.constrained.traced import at_start, context_of
+from jaxcg._solve.constrained.traced import Inner, at_start, context_of
 from jaxcg._solve.observers import Bar, Watcher
 from jaxcg._solve.plain_calls import Call
 
@@ -39,8 +38,8 @@ class Problem(Protocol):
 
     def slopes(self, x: ArrayTree, multipliers: Array) -> Slopes: ...
 
-    def solver(self, terms: Terms, limits: Limits) -> plain.Solve:
-        """One for L that has yet to begin."""
+    def solver(self, terms: Terms, limits: Limits, x: ArrayTree) -> tuple[plain.Solve, bool]:
+        """One for L that has yet to begin, and whether it has a preconditioner that is made at x."""
 
 
 def minimize(call: Call, x0: ArrayTree) -> Result:
@@ -54,10 +53,10 @@ class _TracedProblem:
         program, settings, operands, limits = call
         sharding = placement.pinned_sharding((operands, limits, x0))
         self._operands, x0 = jax.device_put((operands, x0), sharding)
-        self._program, self._settings = program, settings.inner()
+        self._program, self._settings = program, settings
         self.context = context_of(program, settings, limits, x0)
         self.outputs = shapes_of(program).outputs
-        self._lagrangian: Program | None = None
+        self._inner: Inner | None = None
 
     def at_start(self) -> tuple[Seen, Slopes]:
         return self._program.jit(at_start)(self._operands, self.context)
@@ -65,15 +64,18 @@ class _TracedProblem:
     def slopes(self, x: ArrayTree, multipliers: Array) -> Slopes:
         return self._program.jit(survey.slopes_at)(self._operands, self.context, x, multipliers)
 
-    def solver(self, terms: Terms, limits: Limits) -> plain.Solve:
-        x0, operands = self.context.x0, self._operands
-        if self._lagrangian is None:
-            self._lagrangian = lagrangian.program_of(self._program, operands, terms, x0)
-        call = Call(self._lagrangian, self._settings, (*operands, *terms), limits)
-        return plain_calls.unstarted(call, x0, None, iterations=1)[0]
+    def solver(self, terms: Terms, limits: Limits, x: ArrayTree) -> tuple[plain.Solve, bool]:
+        operands = (*self._operands, *terms)
+        self._inner = self._inner or Inner.of(self._program, self._settings, operands, x)
+        if self._inner.is_preconditioned:
+            make = self._inner.augmented.jit(curvature.inverse_hessian)
+            operands = (*operands, make(operands, self.context, x))
+        call = Call(self._inner.program, self._inner.settings, operands, limits)
+        return plain_calls.unstarted(call, x, None, iterations=1)[0], self._inner.is_preconditioned
 
 
 _begin, _watched, _review = map(jax.jit, (rounds.begin, watching.watched, rounds.review))
+_with_hessian_counted = jax.jit(curvature.with_hessian_counted)
 _multipliers, _entry = jax.jit(rounds.multipliers), jax.jit(outcome.entry)
 
 
@@ -131,25 +133,31 @@ class Solve:
         """It pauses at the start of each round, and after each iteration."""
         context, state = self._context, None
         while self.status == Status.RUNNING:
-            self._restart(state)
+            self._hand_on(state and inner.to_restart(state, self._outer), restarts=True)
+            self._inner.advance(0)
             while True:
                 watched = _watched(context, self._outer, self._reading())
                 self._outer = self._outer._replace(round=watched)
                 yield True
                 if self._is_stopped or watched.is_over:
                     break
+                if self._is_preconditioned and curvature.is_due(self._inner.nit):
+                    self._hand_on(self._inner.state(), restarts=False)
                 self._inner.advance(1)
             state = self._inner.state()
             self._review(state)
 
-    def _restart(self, state: State | None) -> None:
+    def _hand_on(self, state: State | None, restarts: bool) -> None:
+        """To a new inner solver, with the present terms and a fresh preconditioner."""
         outer = self._outer
-        self._inner = self._problem.solver(outer.terms, inner.limits(self._context, outer))
+        x, limits = outer.start if state is None else state.x, inner.limits(self._context, outer)
+        self._inner, self._is_preconditioned = self._problem.solver(outer.terms, limits, x)
+        if self._is_preconditioned:
+            self._outer = _with_hessian_counted(outer)
         if state is None:
-            self._inner.start(outer.start, confirms=True)
+            self._inner.start(x, confirms=True)
         else:
-            self._inner.resume(inner.to_restart(state, outer), restarts=True, confirms=True)
-        self._inner.advance(0)
+            self._inner.resume(state, restarts, confirms=True)
 
     def _review(self, state: State) -> None:
         outer, iterate = self._outer, self._reading()

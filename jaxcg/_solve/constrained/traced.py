@@ -9,7 +9,7 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxcg._arrays import control, vectors
-from jaxcg._constraints import inner, lagrangian, outcome, rounds, survey, watching
+from jaxcg._constraints import curvature, inner, lagrangian, outcome, rounds, survey, watching
 from jaxcg._constraints.context import Context
 from jaxcg._constraints.lagrangian import Seen, Terms
 from jaxcg._constraints.state import Iterate, Outer, Point
@@ -66,10 +66,32 @@ def at_start(program: Program, operands: Operands, context: Context) -> tuple[Se
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), (seen, slopes))
 
 
+class Inner(NamedTuple):
+    """What the inner solver is given."""
+
+    augmented: Program  # of L
+    program: Program  # the same, or with our preconditioner, whose matrix is then the last operand
+    settings: Settings
+
+    @classmethod
+    def of(cls, program: Program, settings: Settings, operands: Operands, x: ArrayTree) -> "Inner":
+        """The `operands` end with the terms."""
+        solved = augmented = lagrangian.program_of(program, operands, x)
+        equalities = sum(leaf.size for leaf in jax.tree.leaves(shapes_of(program).equalities))
+        if settings.method is None and curvature.pays(augmented, operands, equalities):
+            solved = curvature.preconditioned(augmented, operands, x)
+        return cls(augmented=augmented, program=solved, settings=settings.inner())
+
+    @property
+    def is_preconditioned(self) -> bool:
+        return self.program is not self.augmented
+
+
 class _Carry(NamedTuple):
     outer: Outer
     state: State  # of the inner solver
     restarts: Array
+    matrices: tuple[Array, ...]  # that of the preconditioner, if there is one
     is_stopped: Array  # by the callback
     history: Any
 
@@ -83,15 +105,14 @@ class _Loop:
         self._observer = observers.observer(settings.callback, settings.progress)
         seen, self._first_slopes = at_start(program, operands, context)
         self._first = rounds.begin(context, seen, self._first_slopes)
-        self._inner = (
-            lagrangian.program_of(program, operands, self._first.terms, context.x0),
-            settings.inner(),
-        )
+        self._inner = Inner.of(program, settings, (*operands, *self._first.terms), context.x0)
 
     def solve(self) -> Solution:
         context, outer, no = self._context, self._first, jnp.array(False)
-        state = traced_calls.blank(*self._inner, *self._inputs(outer), context.x0)
-        carry = _Carry(outer=outer, state=state, restarts=no, is_stopped=no, history=None)
+        flat = context.flat(context.x0)
+        matrices = (jnp.eye(flat.size, dtype=flat.dtype),) if self._inner.is_preconditioned else ()
+        state = traced_calls.blank(*self._inputs(outer, matrices), context.x0)
+        carry = _Carry(outer, state, restarts=no, matrices=matrices, is_stopped=no, history=None)
         if rows := self._settings.history_rows:
             carry = carry._replace(history=histories.blank(self._entry(carry), rows))
         carry = control.while_loop(
@@ -104,8 +125,16 @@ class _Loop:
         terms = carry.outer.terms._replace(multipliers=carry.outer.best.multipliers)
         return Solution(result=dataclasses.replace(result, history=path), terms=terms)
 
-    def _inputs(self, outer: Outer) -> tuple[Operands, Limits]:
-        return (*self._operands, *outer.terms), inner.limits(self._context, outer)
+    def _inputs(
+        self, outer: Outer, matrices: tuple[Array, ...]
+    ) -> tuple[Program, Settings, Operands, Limits]:
+        operands, limits = (*self._operands, *outer.terms), inner.limits(self._context, outer)
+        return self._inner.program, self._inner.settings, (*operands, *matrices), limits
+
+    def _refreshed(self, carry: _Carry) -> _Carry:
+        operands, x = (*self._operands, *carry.outer.terms), carry.state.x
+        matrix = curvature.inverse_hessian(self._inner.augmented, operands, self._context, x)
+        return carry._replace(outer=curvature.with_hessian_counted(carry.outer), matrices=(matrix,))
 
     def _make_round(self, carry: _Carry) -> _Carry:
         state = inner.to_restart(carry.state, carry.outer)
@@ -121,9 +150,12 @@ class _Loop:
         )
 
     def _iterate(self, carry: _Carry) -> _Carry:
+        if self._inner.is_preconditioned:
+            is_due = carry.restarts | curvature.is_due(carry.state.nit)
+            carry = control.update_if(is_due, self._refreshed, carry)
         outer, restarts = carry.outer, carry.restarts
         state = traced_calls.advance(
-            *self._inner, *self._inputs(outer), carry.state, jnp.where(restarts, 0, 1), restarts
+            *self._inputs(outer, carry.matrices), carry.state, jnp.where(restarts, 0, 1), restarts
         )
         has_stepped = ~restarts & (state.nit > carry.state.nit)
         outer = outer._replace(round=watching.watched(self._context, outer, Iterate.of(state)))
