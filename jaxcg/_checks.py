@@ -6,13 +6,19 @@ import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any
 
 import jax
 
 # Assumed where neither the device nor the system says how much memory there is.
 _FALLBACK_MEMORY = 16 * 2**30
+
+_TAKERS = {
+    "constraints": "jaxcg.minimize, jaxcg.multistart or jaxcg.as_scipy",
+    "l1": "jaxcg.minimize or jaxcg.multistart",
+    "hops": "jaxcg.multistart",
+}
 
 
 def warn(message: str) -> None:
@@ -41,6 +47,14 @@ def check_traced(name: str, value: Any, low: float, high: float, ends: str = "[]
     if isinstance(value, jax.core.Tracer):
         return jax.lax.stop_gradient(value)
     return check_range(name, value, low, high, ends)
+
+
+def refuse_unknown(names: Iterable[str], function: str) -> None:
+    """For keywords that the function does not take. It says who does."""
+    for name in sorted(names):
+        if takers := _TAKERS.get(name):
+            raise TypeError(f"`{name}` is not an option here. Pass it to {takers}.")
+        raise TypeError(f"`{name}` is not an option. See help(jaxcg.{function}).")
 
 
 def check_count(name: str, value: Any, least: int) -> int:

@@ -1,7 +1,6 @@
 """What stays the same throughout a constrained solve."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp

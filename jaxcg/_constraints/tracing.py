@@ -84,7 +84,7 @@ def _as_objective(
 def _checked(name: str, output: Any) -> Any:
     def check(leaf: Any) -> Array:
         dtype = jnp.result_type(leaf) if isinstance(leaf, ARRAY_TYPES) else None
-        if dtype == bool:
+        if dtype is not None and dtype.kind == "b":
             raise TypeError(
                 f"`{name}` returned a comparison, which has no slope. Return the quantity itself: "
                 "for c(x) <= 3, write jaxcg.AtMost(c, 3)."

@@ -17,8 +17,9 @@ _OF_FIRST_GRADIENT = 0.03
 _NEGLIGIBLE = 0.01
 # A descent has run away once a constraint is violated by so many times its size.
 _RUNAWAY = 100
-# A violation that is within rounding gets so many iterations to become less.
-_POLISHING_ITERATIONS = 3
+# A violation of so many ulps gets so many iterations to become less, and one that is only allowed
+# gets more.
+_FEW_ULPS, _FEW_ITERATIONS, _MORE_ITERATIONS = 32, 3, 20
 
 
 def watched(context: Context, outer: Outer, iterate: Iterate) -> Round:
@@ -31,7 +32,9 @@ def watched(context: Context, outer: Outer, iterate: Iterate) -> Round:
     has_ended = iterate.status != int(Status.RUNNING)
     is_cut_off = outer.spent.nit + nit >= context.limits.maxiter
     is_done = jnp.where(
-        descends, _has_descended(context, outer, iterate, fall), _is_restored(outer, iterate)
+        descends,
+        _has_descended(context, outer, iterate, fall),
+        _is_restored(context, outer, iterate),
     )
     is_routine = descends & ~has_run_away(outer, iterate) & ~outer.needs_sizes
     is_routine &= ~has_ended | (iterate.status == int(Status.CONVERGED))
@@ -59,10 +62,15 @@ def _has_descended(context: Context, outer: Outer, iterate: Iterate, fall: Array
     )
 
 
-def _is_restored(outer: Outer, iterate: Iterate) -> Array:
+def _is_restored(context: Context, outer: Outer, iterate: Iterate) -> Array:
     distances, survey = jnp.abs(iterate.seen.distances), outer.survey
-    has_tried = (iterate.counts.nit >= _POLISHING_ITERATIONS) | (iterate.phase == CONFIRM)
-    return jnp.all(distances <= jnp.where(has_tried, survey.allowed, survey.aimed))
+    has_tried = (iterate.counts.nit >= _FEW_ITERATIONS) | (iterate.phase == CONFIRM)
+    few_ulps = jnp.clip(_FEW_ULPS * context.eps * survey.reach, survey.aimed, survey.allowed)
+    goal = jnp.where(has_tried, few_ulps, survey.aimed)
+    is_content = (iterate.counts.nit >= _MORE_ITERATIONS) | (
+        Task.SEEK.matches(outer.task) & has_tried
+    )
+    return jnp.all(distances <= jnp.where(is_content, survey.allowed, goal))
 
 
 def has_failed(iterate: Iterate) -> Array:

@@ -32,7 +32,7 @@ class Solution(NamedTuple):
     """The end of a solve, with no derivative."""
 
     result: Result
-    terms: Terms  # with the multipliers there
+    terms: Any = None  # with the multipliers there; None if there are no constraints
 
 
 class _Inputs(NamedTuple):
@@ -50,6 +50,8 @@ def attach(
     program: Program, options: Implicit, operands: Operands, bounds: Any, solution: Solution
 ) -> Result:
     """The result, with `x`, `fun`, `aux` and `multipliers` differentiable."""
+    if solution.terms is None:
+        return implicit.attach(program, options, operands, bounds, solution.result)
     result, inputs = solution.result, _Inputs(operands=operands, bounds=bounds)
     augmented = lagrangian.program_of(program, (*operands, *solution.terms), result.x)
     minimum = functools.partial(_minimum, augmented, options)

@@ -96,11 +96,17 @@ def take(tree: Any, index: Any) -> Any:
 
 
 def best_index(runs: Result) -> Array:
-    """The lowest run of the first kind there is: at a minimum, bounded, finite, any."""
+    """The lowest run of the first kind there is: at a minimum, bounded, finite, any.
+
+    Under constraints, runs that reached no minimum go by their violation first.
+    """
     finite = (runs.status != int(Status.NOT_FINITE)) & (runs.status != int(Status.INVALID_BOUNDS))
     eligible = jnp.ones_like(finite)
     for kind in (finite, finite & (runs.status != int(Status.UNBOUNDED)), runs.at_minimum):
         eligible = jnp.where(jnp.any(kind), kind, eligible)
+    if runs.violation is not None:  # f says little of a run that is not feasible
+        least = jnp.min(jnp.where(eligible, runs.violation, jnp.inf))
+        eligible &= runs.at_minimum | ~(runs.violation > least)
     values = jnp.where(eligible & finite, runs.fun, jnp.inf)
     # Among runs that differ only by rounding, a converged one is the better answer.
     lowest = jnp.min(values)

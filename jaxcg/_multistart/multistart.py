@@ -16,7 +16,9 @@ from jax.tree_util import keystr
 
 from jaxcg._arrays import control, vectors
 from jaxcg._checks import check_count
-from jaxcg._derivatives import implicit
+from jaxcg._constraints.kinds import ranges_of
+from jaxcg._derivatives import implicit_constraints
+from jaxcg._derivatives.implicit_constraints import Solution
 from jaxcg._loop.limits import MOST_ITERATIONS, Limits
 from jaxcg._loop.result import Result, trimmed, with_precision_named
 from jaxcg._multistart import threads
@@ -26,7 +28,9 @@ from jaxcg._objective import narrowing, tables
 from jaxcg._objective.program import Operands, Program
 from jaxcg._solve import observers
 from jaxcg._solve.inputs import clean_arguments
+from jaxcg._solve.l1 import Split
 from jaxcg._solve.options import set_up
+from jaxcg._solve.plain_calls import Call
 
 # By the id of a stand-in: the array that it stands for, and whether that is one for each start.
 _StandIns = dict[int, tuple[Array, bool]]
@@ -40,6 +44,8 @@ def multistart(
     args_axes: Any = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
+    constraints: Any = None,
+    l1: Any = None,
     hops: int = 0,
     seed: int | Array = 0,
     **options: Any,
@@ -56,6 +62,7 @@ def multistart(
             it suits the platform and the size of the solver's state.
         mesh: Split the starts over all the devices of this mesh; by default that of explicitly
             sharded starts.
+        constraints: As in `minimize`, and so is `l1`.
         hops: Make each start a chain of so many hops from minimum to minimum, in search of the
             lowest. Its run is then the lowest point of the chain, polished and confirmed. The
             counts and `maxfev` cover the whole chain, and a `history` has an entry for each hop.
@@ -71,7 +78,7 @@ def multistart(
         >>> [(round(float(m.x), 2), m.count) for m in batch.minima()]
         [(-1.03, 1), (0.97, 2)]
     """
-    setup = set_up(fun, **options)
+    setup = set_up(fun, **options)._replace(constraints=ranges_of(constraints))
     hopping, settings = _hopping(hops, seed), setup.current_settings()
     if hopping is not None and settings.history_rows:
         if isinstance(hops, jax.core.Tracer):
@@ -94,13 +101,17 @@ def multistart(
     # One start's objective knows of no mesh, so that it can be replayed inside any.
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         program, traced = setup.trace(x0, shapes)
+    call = Call(program, settings, traced, setup.limits(x0))
+    if split := Split.of(call, l1, x0):
+        call, x0s = split.smooth_call(), split.parts(x0s)
+    program, settings, traced, limits = call
     pairs = [stand_ins.get(id(operand), (operand, False)) for operand in traced]
     operands, per_start = tuple(p[0] for p in pairs), tuple(p[1] for p in pairs)
     mesh = mesh or _mesh_of((x0s, operands))
     plan = Plan(
         settings=settings, per_start=per_start, batch_size=batch_size, calls_host=program.calls_host
     )
-    inputs = operands, setup.limits(x0), x0s, hopping
+    inputs = operands, limits, x0s, hopping
     # Host calls stay with one solve at a time, so that they need not be thread-safe.
     alone = mesh is not None or plan.settings.callback is not None or program.calls_host
     if alone or count == 1 or not threads.are_usable(inputs):
@@ -111,7 +122,7 @@ def multistart(
         chunks = threads.run_chunks(solve, inputs, count, size, plan.settings.progress)
         batch = _join(chunks, count)
     best, runs = (
-        with_precision_named(r, program.reduced_precision)
+        with_precision_named(split.result(r) if split else r, program.reduced_precision)
         for r in (trimmed(batch.best), batch.runs)
     )
     return dataclasses.replace(batch, best=best, runs=runs)
@@ -202,7 +213,7 @@ def _solve_chunk(
     )
     starts = starts_of(program, limits, x0s, hopping)
     solve = solver(program, plan, None, operands, limits, starts)
-    return solve(plan.operands_of(rows, operands), limits, take(starts, rows))
+    return solve(plan.operands_of(rows, operands), limits, take(starts, rows)).result
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -235,14 +246,15 @@ def _in_one_program(
     solve = solve if mesh is None else functools.partial(_over_mesh, mesh, solve, per_start)
     finished = control.unchecked(lambda: solve(*inputs))
 
-    def attach(operands: Operands, result: Result) -> Result:
-        return implicit.attach(program, settings.derivative, operands, limits.bounds, result)
+    def attach(operands: Operands, solution: Solution) -> Result:
+        options, bounds = settings.derivative, limits.bounds
+        return implicit_constraints.attach(program, options, operands, bounds, solution)
 
     runs = jax.vmap(attach, (tuple(0 if mine else None for mine in per_start), 0))(
         operands, finished
     )
     # `best` has its own rule, so that a failed run's NaN cannot reach its derivative.
-    best = best_index(finished)
+    best = best_index(finished.result)
     return Batch(
         attach(plan.operands_of(best, operands), take(finished, best)), runs, runs.at_minimum
     )
@@ -250,12 +262,12 @@ def _in_one_program(
 
 def _over_mesh(
     mesh: Mesh,
-    solve: Callable[..., Result],
+    solve: Callable[..., Solution],
     per_start: tuple[bool, ...],
     operands: Operands,
     limits: Limits,
     starts: Starts,
-) -> Result:
+) -> Solution:
     """Each device runs its own loop on its share; only the results are exchanged."""
     count, split = starts.number, jax.P(mesh.axis_names)
 

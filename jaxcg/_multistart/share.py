@@ -16,10 +16,11 @@ from jaxcg._arrays.box import VectorBox
 from jaxcg._arrays.scalar_packing import fuses_loops
 from jaxcg._arrays.vectors import Vector
 from jaxcg._checks import check_fits
+from jaxcg._derivatives.implicit_constraints import Solution
 from jaxcg._drivers.traced import Loop
 from jaxcg._loop.limits import Limits
 from jaxcg._loop.result import Result
-from jaxcg._multistart import chains
+from jaxcg._multistart import chains, constrained
 from jaxcg._multistart.batch import take
 from jaxcg._multistart.chains import Chain, Course
 from jaxcg._multistart.lanes import (
@@ -109,7 +110,7 @@ def solver(
     operands: Operands,
     limits: Limits,
     starts: Starts,
-) -> Callable[[Operands, Limits, Starts], Result]:
+) -> Callable[[Operands, Limits, Starts], Solution]:
     """What solves some of these starts on one device."""
     quiet = dataclasses.replace(plan.settings, progress=False)
     first = plan.operands_of(0, operands), limits, take(starts.x, 0)
@@ -131,7 +132,27 @@ def _solve_share(
     operands: Operands,
     limits: Limits,
     starts: Starts,
+) -> Solution:
+    if program.constraints is None:
+        return Solution(_solve_free(program, plan, lanes, report, operands, limits, starts))
+
+    def run(index: Array) -> Solution:
+        own, (x0, course) = plan.operands_of(index, operands), take(starts, index)
+        return constrained.run(program, plan.settings, own, limits, x0, course)
+
+    return each_start(run, starts.number, lanes, report)
+
+
+def _solve_free(
+    program: Program,
+    plan: Plan,
+    lanes: int | None,
+    report: Report | None,
+    operands: Operands,
+    limits: Limits,
+    starts: Starts,
 ) -> Result:
+    """With no constraints but bounds."""
     settings, count = plan.settings, starts.number
 
     def loop_and_x(index: Array, limits: Limits = limits) -> tuple[Loop, Vector]:

@@ -11,7 +11,7 @@ import optax
 
 from jaxcg._arrays import control, vectors
 from jaxcg._arrays.layout import Layout
-from jaxcg._checks import check_traced
+from jaxcg._checks import check_traced, refuse_unknown
 from jaxcg._loop.initial import blank_state
 from jaxcg._methods import factories
 from jaxcg._methods.directions.conjugate import ConjugateGradient
@@ -49,6 +49,7 @@ def as_optax(
     gtol: float | None = None,
     batch_fraction: float = 0.7,
     preconditioner: str | None = "auto",
+    **unknown: Any,
 ) -> optax.GradientTransformationExtraArgs:
     """An optimiser that stands where `optax.lbfgs()` would. It needs no learning rate.
 
@@ -78,6 +79,7 @@ def as_optax(
         >>> print(optax.apply_updates(w, updates).round(2))
         [3. 3.]
     """
+    refuse_unknown(unknown, "as_optax")
     chosen = factories.look_up(method)
     own = None if chosen is None else chosen.preconditioner
     if preconditioner not in (None, "rms", "auto"):

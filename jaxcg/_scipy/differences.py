@@ -39,13 +39,20 @@ class Differences:
         self.shorter = np.full(lower.shape, np.inf)  # the steps of unknowns found to be small
         self._noisy, self._largest = np.zeros(lower.shape, bool), 0.0
 
-    def gradient(self, values: Values, x: np.ndarray, value: float) -> np.ndarray:
+    def jacobian(self, values: Values, x: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """Of a function with many values, by the steps that suit f."""
+        return self._parabolas(values, x, value, self._steps(x), self.lower < self.upper)[0].T
+
+    def _steps(self, x: np.ndarray) -> np.ndarray:
         eps, share, _ = self.options
         usual = (CENTRAL_STEP if share is None else share) * np.maximum(np.abs(x), 1)
         step = np.abs(np.broadcast_to(usual if eps is None else eps, x.shape))
         step = np.minimum(step, np.maximum(self.shorter, CENTRAL_STEP * np.abs(x)))
         # A step that rounding would lose is no step.
-        step = np.where(x + step == x, usual, step)
+        return np.where(x + step == x, usual, step)
+
+    def gradient(self, values: Values, x: np.ndarray, value: float) -> np.ndarray:
+        (eps, share, _), step = self.options, self._steps(x)
         slopes, bends = self._parabolas(values, x, value, step, self.lower < self.upper)
         if eps is not None or share is not None or not np.isfinite(value):
             return slopes
@@ -76,7 +83,7 @@ class Differences:
         return slopes
 
     def _parabolas(
-        self, values: Values, x: np.ndarray, value: float, step: np.ndarray, wanted: np.ndarray
+        self, values: Values, x: np.ndarray, value: Any, step: np.ndarray, wanted: np.ndarray
     ) -> np.ndarray:
         """The slope and half the curvature along each unknown that is wanted; else zeros."""
         forward = self.options.eps is not None
@@ -90,10 +97,16 @@ class Differences:
         free = np.flatnonzero(np.all(ends != x, 0) & wanted)
         places = np.arange(x.size)
         found = values(np.where(places == i, end, x) for i in free for end in ends[:, i])
-        moves, parabolas = (ends - x)[:, free], np.zeros((2, x.size))
+        shape = np.shape(value)
+        moves = (ends - x)[:, free].reshape(len(ends), len(free), *len(shape) * [1])
+        parabolas = np.zeros((2, x.size, *shape))
         with np.errstate(all="ignore"):
-            slopes = (found.reshape(len(free), len(moves)).T - value) / moves
-            bends = 0 * moves[0] if forward else (slopes[1] - slopes[0]) / (moves[1] - moves[0])
+            slopes = (found.reshape(len(free), len(moves), *shape).swapaxes(0, 1) - value) / moves
+            bends = (
+                np.zeros_like(slopes[0])
+                if forward
+                else (slopes[1] - slopes[0]) / (moves[1] - moves[0])
+            )
             parabolas[:, free] = slopes[0] - bends * moves[0], bends
         return parabolas
 

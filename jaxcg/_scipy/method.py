@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._checks import check_range
+from jaxcg._constraints.kinds import Range, ranges_of
 from jaxcg._drivers.plain import Solve
 from jaxcg._loop.limits import MOST_ITERATIONS
 from jaxcg._loop.result import Result
-from jaxcg._loop.state import State
 from jaxcg._loop.status import Status
 from jaxcg._methods import factories
 from jaxcg._methods.directions.bfgs import BFGS
 from jaxcg._methods.factories import Method
-from jaxcg._scipy import inverse
+from jaxcg._scipy import constrained, inverse
 from jaxcg._scipy.differences import Differences, Options
 from jaxcg._scipy.evaluator import HostEvaluator
 from jaxcg._scipy.host import HostFunctions
@@ -42,7 +42,7 @@ def as_scipy(method: str | Method = "auto") -> Callable[..., Any]:
 
     The objective is called in the caller's thread with float64 NumPy arrays, and is never traced.
     Without `jac` the gradient comes from differences, and without `hess` or `hessp` Newton's
-    products come from differences of gradients. It takes `bounds`, and the `options` of SciPy's
+    products come from differences of gradients. It takes `bounds`, `constraints`, and the `options` of SciPy's
     CG, BFGS and L-BFGS-B.
 
     Example:
@@ -71,15 +71,11 @@ class _ScipyMethod:
         callback: Callable[..., Any] | None = None,
         **options: Any,
     ) -> Any:
-        if constraints:
-            raise ValueError(
-                "jaxcg takes `bounds` but no `constraints`. Leave them out and reparametrise, or "
-                'use SciPy\'s "SLSQP" or "trust-constr".'
-            )
+        ranges = ranges_of(constraints)
         x0 = np.array(x0, np.float64).ravel()
         if not x0.size:
             raise ValueError("`x0` is empty. Pass an array to start from.")
-        method, options = self._understood(options)
+        method, options = self._understood(options, bool(ranges))
         two_arrays = isinstance(bounds, tuple) and all(hasattr(side, "shape") for side in bounds)
         sides = sides_of(bounds, x0, strict=two_arrays) or ([-math.inf], [math.inf])
         lower, upper = (np.broadcast_to(side[0], x0.shape) for side in sides)
@@ -88,7 +84,8 @@ class _ScipyMethod:
         own = method and method.preconditioner
         host = HostFunctions(fun, args, jac, hess, hessp, own, lower, upper, differences)
 
-        gtol = options.get("gtol", options.get("tol", None if jac else _DIFFERENCED_GTOL))
+        is_exact = jac and all(given.jac for given in ranges)
+        gtol = options.get("gtol", options.get("tol", None if is_exact else _DIFFERENCED_GTOL))
         tests = HostTests.of(options, _DIFFERENCED_GTOL if gtol is None else gtol)
         calls = _limit("maxfun", options.get("maxfun", options.get("maxfev")))
         setup = set_up(
@@ -99,30 +96,28 @@ class _ScipyMethod:
             grtol=options.get("grtol", 0.0),
             norm=2 if options.get("norm") == 2 else math.inf,
             maxiter=_limit("maxiter", options.get("maxiter")),
+            ftol=options.get("ftol") if ranges else None,
             maxfev=None if calls is None else max(calls // host.calls_per_gradient, 1),
             options={name: options[name] for name in _TUNING if name in options},
         )
-        factor = (
-            inverse.factor_of(options["hess_inv0"], x0.size) if "hess_inv0" in options else None
-        )
         x0 = np.clip(x0, lower, upper)
         path = [x0] if options.get("return_all") else None
-        watch = Watch(host, tests, callback, path, calls or math.inf)
-        evaluator = HostEvaluator(host)
-        with host.workers_running(), jax.enable_x64(True):
-            solve = _started(evaluator, setup, x0, factor, pauses=watch.is_needed)
-            ending = watch.follow(solve, evaluator)
-            # One of SciPy's tests holds at the current point, which need not be the lowest.
-            found, state = jax.device_get((solve.result(lowest=ending[1] is None), solve.state()))
         has_tolerance = bool({"gtol", "tol", "grtol"} & set(options))
-        result = _summary(found, state, host, *ending, has_tolerance)
+        watch = Watch(host, tests, callback, path, calls or math.inf)
+        with host.workers_running():
+            if ranges:
+                result = _constrained(watch, ranges, setup, x0, has_tolerance)
+            else:
+                result = _unconstrained(watch, options.get("hess_inv0"), setup, x0, has_tolerance)
         if path is not None:
             result["allvecs"] = path
         if options.get("disp"):
             print(result.message)
         return result
 
-    def _understood(self, given: dict[str, Any]) -> tuple[Method | None, dict[str, Any]]:
+    def _understood(
+        self, given: dict[str, Any], is_constrained: bool
+    ) -> tuple[Method | None, dict[str, Any]]:
         """The method, and the options that it has a use for. Of the rest it warns."""
         import scipy.optimize
 
@@ -131,6 +126,10 @@ class _ScipyMethod:
             method = factories.bfgs()
 
         def applies(name: str) -> bool:
+            if is_constrained and name in ("hess_inv0", "xrtol"):
+                return False
+            if is_constrained and name == "norm":
+                return given[name] in (None, 2, math.inf)
             if name == "hess_inv0":
                 return method is None or isinstance(method.direction, BFGS)
             return spelling.applies(name, method) if name in _TUNING else name in _OPTIONS
@@ -146,6 +145,38 @@ def _limit(name: str, value: Any) -> int | None:
     if value is None:
         return None
     return math.ceil(min(check_range(name, value, 0, math.inf), MOST_ITERATIONS))
+
+
+def _unconstrained(
+    watch: Watch, first_inverse: Any, setup: Setup, x0: np.ndarray, has_tolerance: bool
+) -> Any:
+    factor = None if first_inverse is None else inverse.factor_of(first_inverse, x0.size)
+    evaluator = HostEvaluator(watch.host)
+    with jax.enable_x64(True):
+        solve = _started(evaluator, setup, x0, factor, pauses=watch.is_needed)
+        ending = watch.follow(solve, evaluator)
+        # One of SciPy's tests holds at the current point, which need not be the lowest.
+        found, state = jax.device_get((solve.result(lowest=ending[1] is None), solve.state()))
+    summary = _summary(found, watch.host, *ending, has_tolerance)
+    with np.errstate(all="ignore"):
+        matrix = inverse.hess_inv(state.memory, state.scales.weights, float(state.cursor.scale))
+    if matrix is not None:
+        summary["hess_inv"] = matrix
+    return summary
+
+
+def _constrained(
+    watch: Watch, ranges: tuple[Range, ...], setup: Setup, x0: np.ndarray, has_tolerance: bool
+) -> Any:
+    problem = constrained.HostProblem(watch.host, ranges, setup, x0)
+    with jax.enable_x64(True):
+        found = constrained.minimize(problem, watch.callback, watch.path)
+    # To SciPy, meeting `ftol` is a success.
+    status = Status.CONVERGED if found.status == Status.SMALL_CHANGE else Status(int(found.status))
+    message = found.message if found.status == Status.SMALL_CHANGE else None
+    summary = _summary(found, watch.host, status, message, has_tolerance)
+    summary.update(maxcv=float(found.violation), multipliers=found.multipliers)
+    return summary
 
 
 def _started(
@@ -169,7 +200,6 @@ def _started(
 
 def _summary(
     result: Result,
-    state: State,
     host: HostFunctions,
     status: Status,
     message: str | None,
@@ -180,7 +210,7 @@ def _summary(
     if result.at_minimum and not has_tolerance:  # that for differences is only our guess
         status = Status.CONVERGED
     result = dataclasses.replace(result, status=np.int32(status))  # type: ignore[arg-type]
-    summary = scipy.optimize.OptimizeResult(
+    return scipy.optimize.OptimizeResult(
         x=np.array(result.x),
         fun=float(result.fun),
         # No difference can be taken along a fixed unknown.
@@ -194,8 +224,3 @@ def _summary(
         success=status == Status.CONVERGED,
         message=message or result.message.replace("`maxfev`", "`maxfun`"),
     )
-    with np.errstate(all="ignore"):
-        matrix = inverse.hess_inv(state.memory, state.scales.weights, float(state.cursor.scale))
-    if matrix is not None:
-        summary["hess_inv"] = matrix
-    return summary

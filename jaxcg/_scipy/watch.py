@@ -74,7 +74,7 @@ class Watch(NamedTuple):
             if stepped and self.path is not None:
                 self.path.append(x.copy())
             with evaluator.as_the_caller():
-                stopped = stepped and self.callback is not None and _stops(self.callback, x, fun)
+                stopped = stepped and self.callback is not None and stops(self.callback, x, fun)
             if solve.status == Status.CONVERGED or not (stepped or last is None):
                 break
             if stopped:
@@ -87,7 +87,7 @@ class Watch(NamedTuple):
         return solve.status, None
 
 
-def _stops(callback: Callable[..., Any], x: np.ndarray, fun: float) -> bool:
+def stops(callback: Callable[..., Any], x: np.ndarray, fun: float) -> bool:
     """Call either form of SciPy's callback."""
     import scipy.optimize
 

@@ -8,7 +8,7 @@ from typing import Any
 import scipy
 
 from jaxcg._arrays import placement
-from jaxcg._checks import check_function
+from jaxcg._checks import check_function, refuse_unknown
 from jaxcg._derivatives.linear_solve import Implicit
 from jaxcg._loop.result import Result, with_precision_named
 from jaxcg._solve import squares_calls
@@ -38,6 +38,7 @@ def least_squares(
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
     derivative: Implicit | None = None,
+    **unknown: Any,
 ) -> Result:
     """Find a local minimum of a sum of squares, or solve a system of equations.
 
@@ -69,6 +70,7 @@ def least_squares(
         >>> print(result.is_root, result.x.round())
         True [2. 3.]
     """
+    refuse_unknown(unknown, "least_squares")
     _check_residuals(residuals)
     check_function("jac", jac, "jac(x, *args), or None for JAX's own")
     loss, f_scale = losses.checked(loss, f_scale)

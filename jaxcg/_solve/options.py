@@ -13,7 +13,7 @@ from jaxcg._arrays import control, vectors
 from jaxcg._arrays.box import VectorBox
 from jaxcg._arrays.layout import Layout
 from jaxcg._arrays.vectors import Vector
-from jaxcg._checks import check_count, check_function, check_traced
+from jaxcg._checks import check_count, check_function, check_traced, refuse_unknown
 from jaxcg._constraints.kinds import Range
 from jaxcg._constraints.tracing import with_constraints
 from jaxcg._derivatives.linear_solve import Implicit
@@ -145,8 +145,7 @@ def set_up(
     fun: Any, *, method: Any = factories.AUTO, tol: Any = None, options: Any = None, **keywords: Any
 ) -> Setup:
     """Check the options of `minimize`, in either spelling."""
-    if unknown := keywords.keys() - (_checked.__kwdefaults__ or {}).keys():
-        raise TypeError(f"`{min(unknown)}` is not an option. See help(jaxcg.minimize).")
+    refuse_unknown(keywords.keys() - (_checked.__kwdefaults__ or {}).keys(), "minimize")
     keywords, tuning = spelling.merged(keywords, tol, options)
     return _checked(fun, spelling.method_for(method, tuning), tuning, **keywords)
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from chex import ArrayTree
 
+from jaxcg._checks import refuse_unknown
 from jaxcg._constraints.kinds import ranges_of
 from jaxcg._derivatives.linear_solve import Implicit
 from jaxcg._loop.limits import MOST_ITERATIONS
@@ -18,6 +19,7 @@ from jaxcg._objective.narrowing import owned
 from jaxcg._solve import plain_calls, traced_calls
 from jaxcg._solve.constrained import plain as constrained_plain
 from jaxcg._solve.constrained import traced as constrained_traced
+from jaxcg._solve.l1 import Split
 from jaxcg._solve.observers import Bar
 from jaxcg._solve.options import Setup, set_up
 from jaxcg._solve.plain_calls import Call
@@ -31,6 +33,7 @@ def minimize(
     method: str | Method = "auto",
     bounds: Any = None,
     constraints: Any = None,
+    l1: Any = None,
     gtol: float | None = None,
     grtol: float = 0.0,
     norm: float = math.inf,
@@ -45,6 +48,7 @@ def minimize(
     derivative: Implicit | None = None,
     tol: float | None = None,
     options: Mapping[str, Any] | None = None,
+    **unknown: Any,
 ) -> Result:
     """Find a local minimum of a smooth function.
 
@@ -58,6 +62,10 @@ def minimize(
         method: A name such as "dai-liao", or what a factory such as `dai_liao()` returns.
         bounds: A `Box`, SciPy's `Bounds`, or a list of (min, max). `fun` is never evaluated
             outside them, and g below is then the projected gradient.
+        constraints: A list of `Equal`, `AtMost` and `AtLeast`, or of SciPy's constraints. They hold
+            at a solution, but not on the way, and g below is then the Lagrangian's gradient.
+        l1: A weight, or a pytree prefix of `x0` that holds weights or None. It adds Σ weight·|x|
+            to f, and the zeros that this makes are exact.
         gtol: Converged when |g| ≤ max(gtol, grtol·|g at x0|). With neither, the solve goes on to
             a minimum and confirms it, whatever the units of f and of the unknowns.
         grtol: See `gtol`.
@@ -85,6 +93,7 @@ def minimize(
         >>> print(result.success, jnp.allclose(result.x, 3))
         True True
     """
+    refuse_unknown(unknown, "minimize")
     setup = set_up(
         fun,
         method=method,
@@ -106,7 +115,11 @@ def minimize(
     )._replace(constraints=ranges_of(constraints))
     x0 = setup.start(x0)
     call = _call(setup, x0, args)
-    return with_precision_named(_minimize(call, x0), call.program.reduced_precision)
+    if (split := Split.of(call, l1, x0)) is None:
+        found = _minimize(call, x0)
+    else:
+        found = split.result(_minimize(split.smooth_call(), split.parts(x0)))
+    return with_precision_named(found, call.program.reduced_precision)
 
 
 def _minimize(call: Call, x0: ArrayTree) -> Result:
@@ -119,8 +132,9 @@ def _minimize(call: Call, x0: ArrayTree) -> Result:
 class Solver:
     """A solve in pieces, for a loop of one's own and for stopping and resuming.
 
-    It takes `fun` and the keyword options of `minimize`. Its methods are pure functions of a
-    `State`, and each must be given the `args` of the last `init` or `restart`.
+    It takes `fun` and the keyword options of `minimize`, but for `constraints` and `l1`. Its
+    methods are pure functions of a `State`, and each must be given the `args`
+    of the last `init` or `restart`.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg

@@ -101,11 +101,6 @@ def test_the_objectives_exception_comes_through():
         solve(lambda x: x)
 
 
-def test_constraints_are_refused():
-    with pytest.raises(ValueError, match="no `constraints`"):
-        solve(constraints=so.LinearConstraint(np.ones(3), 0, 1))
-
-
 def test_basinhopping():
     def fun(x):
         return math.cos(14.5 * x[0] - 0.3) + (x[0] + 0.2) * x[0]
