@@ -118,7 +118,9 @@ def _push(function: Callable[[_Inputs], Array], inputs: _Inputs, tangents: _Inpu
     moving = implicit.moving(tuple(leaves), tuple(jax.tree.leaves(tangents)))
 
     def of_moving(moved: dict[int, Array]) -> Array:
-        return function(structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
+        return function(
+            jax.tree.unflatten(structure, [moved.get(*pair) for pair in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]
 

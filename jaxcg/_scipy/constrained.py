@@ -64,7 +64,8 @@ class HostProblem:
         x = np.asarray(x)
         probes = np.asarray(_probes(self.context, x))
         with self.as_the_caller():
-            gradient, rows = self._host.evaluate(x)[1:], self._rows(x)
+            gradient: Any = self._host.evaluate(x)[1:]
+            rows = self._rows(x)
             jacobian = self._jacobian(x, rows)
         pull = np.asarray(multipliers) @ jacobian
         return Slopes(gradient=(gradient,), pull=(pull,), images=(jacobian @ probes.T).T, rows=rows)
@@ -121,7 +122,7 @@ class HostProblem:
             return scipy.sparse.vstack(list(map(scipy.sparse.csr_array, parts)), format="csr")
         return np.vstack(parts)
 
-    def _differences(self, index: int, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _differences(self, index: int, x: np.ndarray, values: Any) -> np.ndarray:
         def at(points: Any) -> np.ndarray:
             return np.array([self._output(index, point).ravel() for point in points])
 
@@ -148,7 +149,8 @@ class _Lagrangian(HostFunctions):
     """L for some terms. Its second derivatives are by differences, and it counts nothing."""
 
     def __init__(self, problem: HostProblem, terms: Terms, **fields: Any) -> None:
-        super().__init__(**fields | {"jac": True, "hess": None, "hessp": None})
+        fields.update(jac=True, hess=None, hessp=None)
+        super().__init__(**fields)
         self._problem, self._terms = problem, terms
         self.seen: Seen | None = None
 

@@ -38,7 +38,7 @@ def _weight(path: str, part: Any, leaf: Any) -> Any:
         )
     is_traced = any(isinstance(end, jax.core.Tracer) for end in jax.tree.leaves(part))
     try:
-        weight = jnp.asarray(part) if is_traced else np.asarray(part)
+        weight: Any = jnp.asarray(part) if is_traced else np.asarray(part)
         is_real = any(jnp.issubdtype(weight.dtype, kind) for kind in (jnp.integer, jnp.floating))
         fits = is_real and np.broadcast_shapes(weight.shape, leaf.shape) == leaf.shape
     except (TypeError, ValueError):
@@ -79,11 +79,11 @@ class Split:
         program, settings, operands, limits = self.call
         if program.preconditioner is not None:
             raise ValueError("`l1` takes no `preconditioner`. Leave one of them out.")
-        count, (_, structure) = len(operands), jax.tree.flatten(self.weights)
+        count, structure = len(operands), jax.tree.structure(self.weights)
         treedef, like = program.layout.treedef, program.layout.leaves_like()
 
         def penalty(operands: Operands, parts: Parts) -> Array:
-            return _penalty(parts, structure.unflatten(operands[count:]))
+            return _penalty(parts, jax.tree.unflatten(structure, operands[count:]))
 
         def objective(operands: Operands, parts: Parts) -> Any:
             outputs = program.objective(operands, _joined(treedef, parts))

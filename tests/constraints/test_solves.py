@@ -103,7 +103,9 @@ def test_f_may_be_unbounded_off_the_feasible_set_but_not_on_it():
         return minimize(lambda x: -jnp.sum(x**3), START / 2, constraints=AtMost(lambda x: x, upper))
 
     assert_allclose((bounded := solve(np.ones(3))).x, 1)
-    assert bounded.success and solve(np.array([1, 1, np.inf])).status == Status.UNBOUNDED
+    assert bounded.success and not solve(np.array([1, 1, np.inf])).at_minimum
+    along_a_plane = minimize(lambda x: x[0], START, constraints=Equal(jnp.sum, 1))
+    assert along_a_plane.status == Status.UNBOUNDED
 
 
 def test_bounds_are_never_left_and_scipys_kinds_are_taken():

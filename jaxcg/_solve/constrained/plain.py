@@ -74,7 +74,7 @@ class _TracedProblem:
         return plain_calls.unstarted(call, x, None, iterations=1)[0], self._inner.is_preconditioned
 
 
-_begin, _watched, _review = map(jax.jit, (rounds.begin, watching.watched, rounds.review))
+_begin, _watched, _review = jax.jit(rounds.begin), jax.jit(watching.watched), jax.jit(rounds.review)
 _with_hessian_counted = jax.jit(curvature.with_hessian_counted)
 _multipliers, _entry = jax.jit(rounds.multipliers), jax.jit(outcome.entry)
 
