@@ -13,7 +13,7 @@ from jaxcg._loop.status import Status
 _LOOSENESS, _LEAST_ITERATIONS = 0.1, 2
 # And its gradient must have fallen to this share.
 _OF_FIRST_GRADIENT = 0.03
-# That gain is negligible at this share of the rounding in L. Each setback tightens it as much again.
+# That gain is negligible at this share of the rounding in L. Each setback tightens it likewise.
 _NEGLIGIBLE = 0.01
 # A descent has run away once a constraint is violated by so many times its size.
 _RUNAWAY = 100
@@ -48,7 +48,7 @@ def watched(context: Context, outer: Outer, iterate: Iterate) -> Round:
 
 
 def _has_descended(context: Context, outer: Outer, iterate: Iterate, fall: Array) -> Array:
-    """With multipliers that are right, only the inner solver's own verdict or a tolerance ends it."""
+    """Once the multipliers are right, only the inner solver's verdict or a tolerance ends it."""
     has_slowed = fall <= _LOOSENESS * dual_gain(outer, iterate.seen)
     has_slowed &= iterate.counts.nit >= _LEAST_ITERATIONS
     # A solver that is only slow falls little too. Its d would then pass for that of too low a ρ.

@@ -42,8 +42,8 @@ def as_scipy(method: str | Method = "auto") -> Callable[..., Any]:
 
     The objective is called in the caller's thread with float64 NumPy arrays, and is never traced.
     Without `jac` the gradient comes from differences, and without `hess` or `hessp` Newton's
-    products come from differences of gradients. It takes `bounds`, `constraints`, and the `options` of SciPy's
-    CG, BFGS and L-BFGS-B.
+    products come from differences of gradients. It takes `bounds`, `constraints`, and the
+    `options` of SciPy's CG, BFGS and L-BFGS-B.
 
     Example:
         >>> import jaxcg, scipy.optimize as so

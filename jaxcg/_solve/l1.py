@@ -1,4 +1,4 @@
-"""An L1 penalty, made smooth: x = p - q with p, q ≥ 0, and Σ weight·(p + q) in place of Σ weight·|x|.
+"""An L1 penalty made smooth: x = p - q with p, q ≥ 0, and p + q in place of |x|.
 
 At a minimum p or q is on its bound, and both are for an unknown that is zero. So zeros are exact,
 and bounds, constraints and derivatives need nothing new.

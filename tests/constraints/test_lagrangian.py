@@ -19,7 +19,7 @@ from jaxcg._solve.options import set_up
 def test_it_is_the_least_over_slacks_and_never_above_f_where_feasible(seed):
     rng = np.random.default_rng(seed)
     values, multipliers, lower = rng.normal(size=(3, 8))
-    upper = lower + [0, 0, 1, 1, 3, np.inf, np.inf, 1]
+    upper = lower + np.array([0, 0, 1, 1, 3, np.inf, np.inf, 1])
     lower[-1], penalties = -np.inf, 10 ** rng.uniform(-1, 2, 8)
     terms = Terms(multipliers, penalties, np.float64(1))
 

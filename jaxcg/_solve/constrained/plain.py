@@ -39,7 +39,7 @@ class Problem(Protocol):
     def slopes(self, x: ArrayTree, multipliers: Array) -> Slopes: ...
 
     def solver(self, terms: Terms, limits: Limits, x: ArrayTree) -> tuple[plain.Solve, bool]:
-        """One for L that has yet to begin, and whether it has a preconditioner that is made at x."""
+        """One for L that has yet to begin, and whether it has a preconditioner, made at x."""
 
 
 def minimize(call: Call, x0: ArrayTree) -> Result:
