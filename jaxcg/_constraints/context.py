@@ -43,8 +43,17 @@ class Context:
         """Of each unknown: its size at x, or at the start if that is more."""
         return jnp.maximum(jnp.abs(self.flat(x)), sizes_of((self.flat(self.start),))[0])
 
-    def norm(self, x: ArrayTree, gradient: Vector) -> Array:
-        """The one that `gtol` bounds: of the gradient, less what presses on a bound."""
+    def is_far(self, x: ArrayTree) -> Array:
+        """Whether an unknown has grown until the start is lost in its rounding."""
+        return jnp.any(self.eps * jnp.abs(self.flat(x)) > self.extent(self.start))
+
+    def projected(self, x: ArrayTree, gradient: Vector) -> Vector:
+        """Less what presses on a bound."""
         box = self.box
-        free = gradient if box is None else box.project(self.layout.pack(x), gradient)
-        return vectors.dot(free, free) ** 0.5 if self.euclidean else vectors.max_norm(free)
+        return gradient if box is None else box.project(self.layout.pack(x), gradient)
+
+    def norm(self, gradient: Vector) -> Array:
+        """The one that `gtol` bounds."""
+        return (
+            vectors.dot(gradient, gradient) ** 0.5 if self.euclidean else vectors.max_norm(gradient)
+        )

@@ -28,7 +28,7 @@ class Terms(NamedTuple):
 
 
 class Seen(NamedTuple):
-    """The aux of L."""
+    """f and the constraints at one point, which L returns as its aux."""
 
     fun: Array
     aux: Any

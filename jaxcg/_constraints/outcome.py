@@ -14,7 +14,9 @@ from jaxcg._loop.status import Status
 
 
 class ConstrainedHistory(NamedTuple):
-    """A `History` with the `violation` too. Its `gradient_norm` is that of the Lagrangian."""
+    """A `History` with the `violation` too. Its `gradient_norm` is that of the Lagrangian;
+    with hops, of f.
+    """
 
     fun: Array
     gradient_norm: Array
@@ -55,7 +57,7 @@ def result(outputs: Any, context: Context, outer: Outer) -> Result:
         history=None,
         at_minimum=(outer.status == int(Status.CONVERGED))
         | ((outer.status == int(Status.PRECISION_LIMIT)) & outer.is_confirmed),
-        active=box and box.active(layout, layout.pack(point.x), point.gradient),
+        active=box and box.active(layout, layout.pack(point.x), point.lagrangian_gradient),
         noise=jnp.zeros_like(point.seen.fun),
         violation=jnp.max(violations),
         multipliers=shown_multipliers(point.multipliers, outputs),

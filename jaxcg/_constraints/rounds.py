@@ -17,23 +17,25 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._arrays import vectors
 from jaxcg._arrays.control import first_true
 from jaxcg._arrays.vectors import select
-from jaxcg._constraints import watching
+from jaxcg._constraints import penalties, watching
 from jaxcg._constraints.context import Context
 from jaxcg._constraints.lagrangian import Seen, Terms
 from jaxcg._constraints.state import Counts, Iterate, Outer, Point, Round, Task
-from jaxcg._constraints.survey import PRODUCTS, Slopes, Survey
+from jaxcg._constraints.survey import GRADIENTS, PRODUCTS, Slopes, Survey
 from jaxcg._loop.status import Status
 
-# At first, a violation of a constraint's whole size costs so many times what f can gain.
-_FIRST_PENALTY = 100
-# A penalty grows by this factor unless its distance has fallen to that share of the last largest.
-_GROWTH, _CONTRACTION = 10, 0.1
+# All penalties grow unless the largest |dᵢ| over its size has fallen to this share.
+_CONTRACTION = 0.1
 # A descent that leaves this share has stalled. After so many in a row, feasibility is in doubt.
 _STALL, _MOST_STALLS = 0.8, 4
+# The penalties are divided by this, once, if rounding stops the inner solver when λ is right.
 _SOFTENING = 30
 _MOST_ROUNDS, _MOST_SETBACKS = 100, 4
+# A descent is surveyed after so many iterations, and the next after twice as many.
+_FIRST_PATIENCE = 100
 # In roundings: by how much f may lie above its lower bound.
 _GAP = 16
 
@@ -45,58 +47,77 @@ def begin(context: Context, seen: Seen, slopes: Slopes) -> Outer:
     outer = Outer(
         status=jnp.int32(Status.RUNNING),
         task=jnp.int32(Task.DESCEND),
-        terms=Terms(multipliers=zeros, penalties=_first_penalties(survey, seen), weight=zero + 1),
+        terms=Terms(multipliers=zeros, penalties=penalties.suited_to(survey), weight=zero + 1),
         round=Round.fresh(zero),
         start=x,
         is_warm=no,
+        first_survey=survey,
         survey=survey,
         tolerance=context.limits.tolerance(survey.stationarity),
         spent=_survey_cost(jnp.array(True)),
+        fun_size=survey.fun_size,
         rounds=count,
+        patience=jnp.int32(_FIRST_PATIENCE),
         last_distance=zero + jnp.inf,
         stalls=count,
         needs_sizes=no,
         seeks=count,
         is_softened=no,
+        was_unbounded=no,
         setbacks=count,
         ending=jnp.int32(Status.RUNNING),
         lower_bound=zero,
         is_confirmed=no,
-        best=Point(x=x, seen=seen, gradient=slopes.gradient, multipliers=zeros),
-        refuge=x,
-        has_refuge=_is_feasible(survey, seen),
+        best=Point.of(x, seen, slopes, zeros),
+        last_feasible=x,
+        has_feasible=_is_feasible(survey, seen),
     )
     # With no slope, f gives the penalties no size. At a feasible point it will.
-    return select((survey.fun_reach == 0) & ~outer.has_refuge, _seeking(outer), outer)
+    has_no_slope = vectors.max_norm(slopes.gradient) == 0
+    return select(has_no_slope & ~outer.has_feasible, _seeking(outer), outer)
 
 
 def review(context: Context, outer: Outer, iterate: Iterate, x: Any, slopes: Slopes) -> Outer:
     """The round has ended at x. `slopes` are of x if it needs a survey, and else are not read."""
-    seen, is_surveyed = iterate.seen, outer.round.needs_survey
-    survey = Survey.of(context, x, slopes)
-    here = Point(x=x, seen=seen, gradient=survey.gradient, multipliers=multipliers(outer, seen))
-    is_near = jnp.all(jnp.abs(seen.violations) <= context.eps**0.5 * survey.reach)
-    is_lost = watching.has_run_away(outer, iterate) | _has_status(iterate, Status.UNBOUNDED)
-    is_lost &= Task.DESCEND.matches(outer.task) & ~is_near
-    outer = select(is_surveyed & ~is_lost, _with_survey(outer, here, survey), outer)
-
-    is_stuck = watching.has_failed(iterate) & is_near & (outer.stalls > 0)
-    onward = outer._replace(start=x, is_warm=jnp.array(True))
+    survey, is_surveyed = Survey.of(context, x, slopes), outer.round.needs_survey
+    here = Point.of(x, iterate.seen, slopes, multipliers(outer, iterate.seen))
+    is_near = jnp.all(jnp.abs(iterate.seen.violations) <= context.eps**0.5 * survey.reach)
+    is_unbounded = _has_status(iterate, Status.UNBOUNDED)
+    is_unbounded |= Task.SETTLE.matches(outer.task) & context.is_far(x) & ~survey.is_balanced
+    is_lost = watching.has_run_away(outer, iterate) | is_unbounded
     after = _first_of(
-        (is_lost, _dropped(outer, seen)),
-        (Task.SETTLE.matches(outer.task), _after_settling(context, onward, here, outer.start)),
-        (Task.SEEK.matches(outer.task), _after_seeking(onward, iterate, here)),
-        (
-            watching.is_balanced(context, outer, seen) | is_stuck,
-            _after_balance(context, onward, iterate),
+        (is_lost & ~is_near & Task.DESCEND.matches(outer.task), _dropped(outer, iterate.seen)),
+        (is_unbounded & outer.was_unbounded, _ended(outer, Status.UNBOUNDED, here)),
+        (is_unbounded, _seeking_from_the_start(context, outer)),
+        otherwise=_after_round(
+            context,
+            select(is_surveyed, _with_survey(outer, here, survey), outer),
+            iterate,
+            here,
+            is_near=is_near & is_surveyed,
         ),
-        otherwise=_with_new_multipliers(onward, iterate),
     )
     spent = outer.spent.plus(iterate.counts).plus(_survey_cost(is_surveyed))
     after = after._replace(round=Round.fresh(iterate.value), spent=spent, rounds=outer.rounds + 1)
-    is_unbounded = _has_status(iterate, Status.UNBOUNDED) & ~is_lost
-    after = select(is_unbounded, _ended(after, Status.UNBOUNDED, here), after)
     return after._replace(status=_status(context, after, iterate))
+
+
+def _after_round(
+    context: Context, outer: Outer, iterate: Iterate, here: Point, is_near: Array
+) -> Outer:
+    """One that has not run away. `is_near` says whether it is known to be all but feasible."""
+    onward = outer._replace(start=here.x, is_warm=jnp.array(True))
+    eased = _descending(penalties.eased(onward))._replace(is_warm=jnp.array(False))
+    is_stuck = watching.has_failed(iterate) & is_near & (outer.stalls > 0)
+    has_converged = watching.multipliers_have_converged(context, outer, iterate.seen)
+    return _first_of(
+        (Task.SEEK.matches(outer.task), _after_seeking(onward, iterate, here)),
+        (is_near & penalties.are_too_high(context, outer), eased),
+        (Task.SETTLE.matches(outer.task), _after_settling(context, onward, here, outer.start)),
+        (outer.round.is_paused, onward._replace(patience=2 * outer.patience)),
+        (has_converged | is_stuck, _after_convergence(context, onward, iterate)),
+        otherwise=_with_new_multipliers(onward, iterate),
+    )
 
 
 def multipliers(outer: Outer, seen: Seen) -> Array:
@@ -106,14 +127,12 @@ def multipliers(outer: Outer, seen: Seen) -> Array:
 
 def _status(context: Context, outer: Outer, iterate: Iterate) -> Array:
     fatal = Status.NOT_FINITE, Status.INVALID_BOUNDS, Status.MAX_EVALUATIONS
+    gives_up = (outer.rounds >= _MOST_ROUNDS) | (outer.setbacks > _MOST_SETBACKS)
     return first_true(
         (outer.status != int(Status.RUNNING), outer.status),
         (_has_status(iterate, *fatal), iterate.status),
         (outer.spent.nit >= context.limits.maxiter, Status.MAX_ITERATIONS),
-        (
-            (outer.rounds >= _MOST_ROUNDS) | (outer.setbacks > _MOST_SETBACKS),
-            Status.PRECISION_LIMIT,
-        ),
+        (gives_up, Status.PRECISION_LIMIT),
         otherwise=Status.RUNNING,
     )
 
@@ -130,62 +149,60 @@ def _with_survey(outer: Outer, here: Point, survey: Survey) -> Outer:
     return outer._replace(
         survey=survey,
         best=select(merit(here.seen) <= merit(outer.best.seen), here, outer.best),
-        refuge=select(is_feasible, here.x, outer.refuge),
-        has_refuge=outer.has_refuge | is_feasible,
+        last_feasible=select(is_feasible, here.x, outer.last_feasible),
+        has_feasible=outer.has_feasible | is_feasible,
     )
 
 
 def _dropped(outer: Outer, seen: Seen) -> Outer:
     """The round is to be made again, with more weight on the constraints that it left behind."""
-    is_violated = jnp.abs(seen.violations) > outer.survey.allowed
-    return _raised(outer, is_violated)._replace(is_warm=jnp.array(False))
+    is_violated = jnp.abs(seen.violations) > outer.survey.allowed_violation
+    return penalties.raised(outer, is_violated)._replace(is_warm=jnp.array(False))
 
 
 def _with_new_multipliers(outer: Outer, iterate: Iterate) -> Outer:
     survey, terms, seen = outer.survey, outer.terms, iterate.seen
     distances = jnp.abs(seen.distances)
-    distances = jnp.where(distances > survey.allowed, distances / survey.sizes, 0)
+    distances = jnp.where(distances > survey.allowed_violation, distances / survey.sizes, 0)
     largest = jnp.max(distances)
     stalls = jnp.where(largest > _STALL * outer.last_distance, outer.stalls + 1, 0)
     outer = outer._replace(terms=terms._replace(multipliers=seen.estimates), stalls=stalls)
     # If the inner solver has failed, a higher ρ would only add noise.
     is_slow = (largest > _CONTRACTION * outer.last_distance) & ~watching.has_failed(iterate)
-    outer = _raised(outer, is_slow)
-    # f may have had little slope at the start, and have much here.
-    least = jnp.where(outer.needs_sizes & ~outer.is_softened, _first_penalties(survey, seen), 0)
-    terms = outer.terms._replace(penalties=jnp.maximum(outer.terms.penalties, least))
-    outer = outer._replace(terms=terms, last_distance=largest, needs_sizes=is_slow)
+    outer = penalties.raised(outer, is_slow)
+    outer = select(outer.needs_sizes & ~outer.is_softened, penalties.at_least_suited(outer), outer)
+    outer = outer._replace(last_distance=largest, needs_sizes=is_slow)
     return select(stalls >= _MOST_STALLS, _seeking(outer), outer)
 
 
 def _seeking(outer: Outer) -> Outer:
-    """The constraints weigh alike, each over its own size."""
-    survey, terms = outer.survey, outer.terms
-    sizes = jnp.where(survey.reach > 0, survey.reach, survey.sizes)
-    penalties = _penalties(jnp.max(terms.penalties * sizes * sizes), sizes)
-    terms = Terms(jnp.zeros_like(penalties), penalties=penalties, weight=0 * terms.weight)
+    terms = penalties.evened(outer).terms
+    terms = terms._replace(multipliers=jnp.zeros_like(terms.penalties), weight=0 * terms.weight)
     return outer._replace(task=jnp.int32(Task.SEEK), terms=terms, is_warm=jnp.array(False))
 
 
+def _seeking_from_the_start(context: Context, outer: Outer) -> Outer:
+    """Far out any violation looks small. So f is unbounded only if a nearer point is feasible."""
+    outer = outer._replace(start=context.start, survey=outer.first_survey)
+    outer = outer._replace(has_feasible=jnp.array(False), was_unbounded=jnp.array(True))
+    return _seeking(penalties.afresh(outer))
+
+
 def _after_seeking(outer: Outer, iterate: Iterate, here: Point) -> Outer:
-    """If that succeeds, the penalties start again, higher each time."""
-    growth = _GROWTH ** (2 * outer.seeks.astype(outer.terms.weight.dtype))
-    penalties = _in_range(growth * _first_penalties(outer.survey, here.seen))
-    again = _descending(outer._replace(terms=outer.terms._replace(penalties=penalties)))
+    again = _descending(penalties.afresh(outer))
     again = again._replace(seeks=outer.seeks + 1, is_warm=jnp.array(False))
+    # A search from the start itself is no verdict, since f may yet lead to a feasible point.
+    goes_back = outer.has_feasible | (outer.rounds == 0)
     is_cut_off = _has_status(iterate, Status.RUNNING, Status.MAX_EVALUATIONS)
     return _first_of(
         (_is_feasible(outer.survey, here.seen) | is_cut_off, again),
-        (
-            outer.has_refuge | (outer.rounds == 0),
-            again._replace(start=outer.refuge, setbacks=outer.setbacks + 1),
-        ),
+        (goes_back, again._replace(start=outer.last_feasible, setbacks=outer.setbacks + 1)),
         (_has_status(iterate, Status.CONVERGED), _ended(outer, Status.INFEASIBLE, here)),
         otherwise=_ended(outer, iterate.status, here),
     )
 
 
-def _after_balance(context: Context, outer: Outer, iterate: Iterate) -> Outer:
+def _after_convergence(context: Context, outer: Outer, iterate: Iterate) -> Outer:
     """The multipliers are right, and the inner solver has ended or has met a tolerance."""
     is_confirmed = _has_status(iterate, Status.CONVERGED)
     ending = first_true(
@@ -202,8 +219,8 @@ def _after_balance(context: Context, outer: Outer, iterate: Iterate) -> Outer:
         is_confirmed=is_confirmed,
     )
     # With λ right, a lower ρ may leave a minimum that rounding does not hide.
-    softer = terms._replace(penalties=terms.penalties / _SOFTENING)
-    softened = _descending(outer)._replace(terms=softer, is_softened=jnp.array(True))
+    softened = _descending(penalties.scaled(outer._replace(terms=terms), 1 / _SOFTENING))
+    softened = softened._replace(is_softened=jnp.array(True))
     return _first_of(
         (ending == int(Status.RUNNING), outer._replace(terms=terms)),
         (watching.has_failed(iterate) & ~outer.is_softened, softened),
@@ -212,9 +229,12 @@ def _after_balance(context: Context, outer: Outer, iterate: Iterate) -> Outer:
 
 
 def _after_settling(context: Context, outer: Outer, here: Point, minimum: Any) -> Outer:
-    """It began at that `minimum` of L."""
+    """End if it went from that `minimum` of L to a feasible point that is no higher, or go on."""
     is_feasible = _is_feasible(outer.survey, here.seen)
-    is_minimum = outer.is_confirmed & _has_closed_gap(context, outer, here, minimum)
+    is_minimum = outer.is_confirmed & outer.survey.is_balanced
+    is_minimum &= _has_closed_gap(context, outer, here, minimum)
+    afresh = penalties.afresh(outer)._replace(is_warm=jnp.array(False))
+    again = _descending(select(outer.survey.is_balanced, outer, afresh))
     norm = outer.survey.stationarity
     succeeds = (norm <= outer.tolerance) | (is_minimum & context.limits.accepts_a_minimum(norm))
     outer = outer._replace(is_confirmed=is_minimum & is_feasible)
@@ -223,9 +243,7 @@ def _after_settling(context: Context, outer: Outer, here: Point, minimum: Any) -
         (is_feasible & succeeds, _ended(outer, Status.CONVERGED, here)),
         (is_feasible & (outer.ending != int(Status.CONVERGED)), _ended(outer, outer.ending, here)),
         (is_feasible & is_last_try, _ended(outer, Status.PRECISION_LIMIT, here)),
-        otherwise=_descending(outer)._replace(
-            setbacks=outer.setbacks + 1, is_confirmed=jnp.array(False)
-        ),
+        otherwise=again._replace(setbacks=outer.setbacks + 1),
     )
 
 
@@ -234,9 +252,8 @@ def _has_closed_gap(context: Context, outer: Outer, here: Point, minimum: Any) -
     fun, eps = here.seen.fun.astype(outer.lower_bound.dtype), context.eps
     rounding = eps * jnp.abs(fun) + watching.rounding_in_lagrangian(context, outer)
     move = jnp.abs(context.flat(here.x) - context.flat(minimum))
-    return (fun - outer.lower_bound <= _GAP * rounding) | jnp.all(
-        move <= eps**0.5 * context.extent(here.x)
-    )
+    has_stayed = jnp.all(move <= eps**0.5 * context.extent(here.x))
+    return (fun - outer.lower_bound <= _GAP * rounding) | has_stayed
 
 
 def _descending(outer: Outer) -> Outer:
@@ -245,6 +262,7 @@ def _descending(outer: Outer) -> Outer:
         terms=outer.terms._replace(weight=jnp.ones_like(outer.terms.weight)),
         last_distance=jnp.full_like(outer.last_distance, jnp.inf),
         stalls=jnp.int32(0),
+        is_confirmed=jnp.array(False),
     )
 
 
@@ -252,31 +270,8 @@ def _ended(outer: Outer, status: Status | Array, point: Point) -> Outer:
     return outer._replace(status=jnp.int32(status), best=point)
 
 
-def _raised(outer: Outer, chosen: Array) -> Outer:
-    penalties = outer.terms.penalties
-    penalties = _in_range(jnp.where(chosen, _GROWTH * penalties, penalties))
-    return outer._replace(terms=outer.terms._replace(penalties=penalties))
-
-
-def _first_penalties(survey: Survey, seen: Seen) -> Array:
-    """Where f has no slope its value has to stand for its size, and failing that 1."""
-    reach = survey.fun_reach
-    size = jnp.where(reach > 0, reach, jnp.abs(seen.fun).astype(reach.dtype))
-    size = jnp.where((size > 0) & jnp.isfinite(size), size, 1)
-    return _penalties(_FIRST_PENALTY * size, survey.sizes)
-
-
-def _penalties(level: Array, sizes: Array) -> Array:
-    return _in_range(level / sizes / sizes)
-
-
-def _in_range(penalties: Array) -> Array:
-    limits = jnp.finfo(penalties.dtype)
-    return jnp.clip(penalties, float(limits.tiny), float(limits.max * limits.eps))
-
-
 def _is_feasible(survey: Survey, seen: Seen) -> Array:
-    return jnp.all(jnp.abs(seen.violations) <= survey.allowed)
+    return jnp.all(jnp.abs(seen.violations) <= survey.allowed_violation)
 
 
 def _has_status(iterate: Iterate, *statuses: Status) -> Array:
@@ -285,7 +280,7 @@ def _has_status(iterate: Iterate, *statuses: Status) -> Array:
 
 def _survey_cost(is_made: Array) -> Counts:
     one = is_made.astype(jnp.int32)
-    return Counts(nit=0 * one, nfev=one, njev=one, nhev=PRODUCTS * one)
+    return Counts(nit=0 * one, nfev=GRADIENTS * one, njev=GRADIENTS * one, nhev=PRODUCTS * one)
 
 
 def _first_of(*cases: tuple[Array, Outer], otherwise: Outer) -> Outer:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcg._arrays.vectors import Vector
 from jaxcg._constraints.lagrangian import Seen, Terms
-from jaxcg._constraints.survey import Survey
+from jaxcg._constraints.survey import Slopes, Survey
 from jaxcg._loop.state import State
 
 
@@ -64,15 +64,23 @@ class Round(NamedTuple):
     last_value: Array
     recent_fall: Array  # in L, over about the last quarter of its iterations
     is_over: Array
-    needs_survey: Array  # whether its review does
+    is_paused: Array  # whether it is over only so that it can be surveyed
+    needs_survey: Array  # whether its review needs fresh slopes
 
     @classmethod
     def fresh(cls, like: Array) -> "Round":
         zero, no = jnp.zeros_like(like), jnp.array(False)
-        return cls(first_norm=zero, last_value=zero, recent_fall=zero, is_over=no, needs_survey=no)
+        return cls(
+            first_norm=zero,
+            last_value=zero,
+            recent_fall=zero,
+            is_over=no,
+            is_paused=no,
+            needs_survey=no,
+        )
 
     def cut_off_if(self, condition: Any) -> "Round":
-        """The solve may end with it, so its last point is surveyed."""
+        """Its last point is then surveyed."""
         return self._replace(
             is_over=self.is_over | condition, needs_survey=self.needs_survey | condition
         )
@@ -84,7 +92,13 @@ class Point(NamedTuple):
     x: Any
     seen: Seen
     gradient: Vector  # of f
+    lagrangian_gradient: Vector
     multipliers: Array
+
+    @classmethod
+    def of(cls, x: Any, seen: Seen, slopes: Slopes, multipliers: Array) -> "Point":
+        gradient, of_lagrangian = slopes.gradient, slopes.lagrangian_gradient
+        return cls(x, seen, gradient, lagrangian_gradient=of_lagrangian, multipliers=multipliers)
 
 
 class Outer(NamedTuple):
@@ -94,20 +108,24 @@ class Outer(NamedTuple):
     round: Round
     start: Any  # of this round
     is_warm: Array  # whether the inner solver keeps the curvature that it has learned
+    first_survey: Survey
     survey: Survey  # the last
     tolerance: Array  # from `gtol` and `grtol`; negative if there is none
     spent: Counts  # before this round
+    fun_size: Array  # for which the penalties were made
     rounds: Array
+    patience: Array  # the iterations after which a descent is paused
     last_distance: Array  # the largest |dᵢ| over its size, after the last descent
     stalls: Array  # descents in a row that have hardly lessened it
     needs_sizes: Array  # whether those of the last survey are in doubt
     seeks: Array  # rounds of that task so far
     is_softened: Array  # whether the penalties have once been lowered
+    was_unbounded: Array  # whether an earlier descent was
     setbacks: Array  # times that the solve seemed to be at its end, and was not
     # While it settles: the status that it is to end with, and L at that minimum.
     ending: Array
     lower_bound: Array
     is_confirmed: Array
     best: Point
-    refuge: Any  # the last point that was feasible, if there `has_refuge`
-    has_refuge: Array
+    last_feasible: Any  # the last feasible point; the start unless it `has_feasible`
+    has_feasible: Array

@@ -18,11 +18,16 @@ from jaxcg._constraints.tracing import Rows, rows_at
 from jaxcg._objective.objective import TracedObjective, explained
 from jaxcg._objective.program import Operands, Program
 
-PRODUCTS = 4
-# The violation that is aimed for is so many ulps of what x does to a constraint.
-_AIMED_ULPS = 2
+GRADIENTS, PRODUCTS = 2, 4  # that a survey takes
+# f's slope is also read this share of each unknown away, or of that share of its extent.
+_NUDGE, _LEAST_SIZE = 0.01, 1e-3
+# The target for a violation is so many ulps of what x does to a constraint.
+_TARGET_ULPS = 2
 # The rounding in other constraints can keep it from that, so eps to this power of it will do.
 _ALLOWED_POWER = 0.75
+# The rounding in a penalty can stop the inner solver where the multipliers leave this share of f's
+# slope, and that is no minimum.
+_MOST_UNBALANCED = 0.05
 _ADVICE = "JAX cannot differentiate `constraints`. Give the offending part a `jax.custom_jvp`."
 
 
@@ -30,16 +35,26 @@ class Slopes(NamedTuple):
     """What a driver finds at a point."""
 
     gradient: Vector  # of f
-    pull: Vector  # Jᵀλ
+    nearby_gradient: Vector  # at the `nearby` point
+    lagrangian_gradient: Vector  # ∇f + Jᵀλ
     images: Array  # J times each of the `probes`
     rows: Rows
+    fun: Array
 
 
 def probes(context: Context, x: ArrayTree) -> Array:
-    """x shows the size of a sum, and mixed signs that of a difference. Two go by the extent."""
+    """x; x with mixed signs, which keep a difference from cancelling; and the extent so, twice."""
     flat, extent = context.flat(x), context.extent(x)
     signs = jax.vmap(lambda draw: patternless((flat,), draw)[0])(jnp.arange(3, dtype=jnp.int32))
     return jnp.stack([flat, signs[0] * flat, signs[1] * extent, signs[2] * extent])
+
+
+def nearby(context: Context, x: ArrayTree) -> Vector:
+    """At a minimum of f only a point beside it shows the size of f."""
+    flat, point, box = context.flat(x), context.layout.pack(x), context.box
+    sizes = jnp.maximum(jnp.abs(flat), _LEAST_SIZE * context.extent(x))
+    moved = vectors.unravel(flat + _NUDGE * sizes * patternless((flat,), jnp.int32(3))[0], point)
+    return moved if box is None else vectors.select(box.is_empty, point, box.clip(moved))
 
 
 def slopes_at(
@@ -48,48 +63,67 @@ def slopes_at(
     objective, point = TracedObjective(program, operands), program.layout.pack(x)
 
     def values(flat: Array) -> Array:
-        return rows_at(
-            program, operands, program.layout.unpack(vectors.unravel(flat, point))
-        ).values
+        tree = program.layout.unpack(vectors.unravel(flat, point))
+        return rows_at(program, operands, tree).values
 
-    gradient, flat = objective.evaluate(point).gradient, context.flat(x)
+    both = tuple(map(jnp.stack, zip(point, nearby(context, x), strict=True)))
+    found, flat = jax.lax.map(objective.evaluate, both), context.flat(x)
+    gradient, nearby_gradient = (tuple(block[k] for block in found.gradient) for k in (0, 1))
     with explained(_ADVICE):
         images = jax.lax.map(objective.linearise(values, flat), probes(context, x))
         (pull,) = jax.vjp(values, flat)[1](multipliers)
     rows = rows_at(program, operands, x)._replace(outputs=None, equalities=None)
-    return Slopes(gradient=gradient, pull=vectors.unravel(pull, gradient), images=images, rows=rows)
+    return Slopes(
+        gradient=gradient,
+        nearby_gradient=nearby_gradient,
+        lagrangian_gradient=vectors.add(gradient, 1, vectors.unravel(pull, gradient)),
+        images=images,
+        rows=rows,
+        fun=found.fun[0],
+    )
 
 
 class Survey(NamedTuple):
-    gradient: Vector  # of f
     stationarity: Array  # the norm of the Lagrangian's gradient
+    is_balanced: Array  # whether that gradient is small beside the gradient of f
     fun_reach: Array  # how far f changes if the unknowns move by their extents
+    fun_size: Array  # the same; or if f has no slope, |f|, and failing that 1
     fun_rounding: Array  # what rounding x does to it
     # These are of each constraint.
-    reach: Array
+    reach: Array  # how far it changes if the unknowns move by their extents
     margin: Array  # its distance from the nearer limit, on either side
-    aimed: Array  # violations, as above
-    allowed: Array
+    target_violation: Array
+    allowed_violation: Array
 
     @classmethod
     def of(cls, context: Context, x: ArrayTree, slopes: Slopes) -> "Survey":
         values, lower, upper, *_ = slopes.rows
         images, eps = _finite(jnp.abs(slopes.images)), context.eps
-        sizes = jnp.stack([jnp.abs(context.flat(x)), context.extent(x)])
-        effects = _finite(jnp.abs(vectors.ravel(slopes.gradient))[None] * sizes).astype(
+        here, beside = (
+            jnp.abs(vectors.ravel(g)) for g in (slopes.gradient, slopes.nearby_gradient)
+        )
+        steepest = jnp.maximum(_finite(here), _finite(beside))
+        fun_reach = jnp.sum(_finite(steepest * context.extent(x))).astype(values.dtype)
+        size = _finite(
+            jnp.where(fun_reach > 0, fun_reach, jnp.abs(slopes.fun).astype(values.dtype))
+        )
+        unbalanced = context.projected(x, slopes.lagrangian_gradient)
+        left = jnp.sum(_finite(jnp.abs(vectors.ravel(unbalanced))) * context.extent(x)).astype(
             values.dtype
         )
         reach, magnitude = jnp.max(images, 0), _finite(jnp.abs(values))
         return cls(
-            gradient=slopes.gradient,
-            stationarity=context.norm(x, vectors.add(slopes.gradient, 1, slopes.pull)),
-            fun_reach=jnp.sum(effects[1]),
-            fun_rounding=eps * jnp.sum(effects[0]),
+            stationarity=context.norm(unbalanced),
+            is_balanced=~(left > _MOST_UNBALANCED * jnp.where(fun_reach > 0, fun_reach, jnp.inf)),
+            fun_reach=fun_reach,
+            fun_size=jnp.where(size > 0, size, 1),
+            fun_rounding=eps
+            * jnp.sum(_finite(here * jnp.abs(context.flat(x)))).astype(values.dtype),
             reach=reach,
             margin=_finite(jnp.minimum(jnp.abs(values - lower), jnp.abs(values - upper))),
-            aimed=_AIMED_ULPS * eps * jnp.maximum(jnp.max(images[:2], 0), magnitude),
+            target_violation=_TARGET_ULPS * eps * jnp.maximum(jnp.max(images[:2], 0), magnitude),
             # Terms that cancel, as in eˣ - 1, do not show at x. They do at the extent.
-            allowed=eps**_ALLOWED_POWER * jnp.maximum(reach, magnitude),
+            allowed_violation=eps**_ALLOWED_POWER * jnp.maximum(reach, magnitude),
         )
 
     @property

@@ -17,8 +17,7 @@ _OF_FIRST_GRADIENT = 0.03
 _NEGLIGIBLE = 0.01
 # A descent has run away once a constraint is violated by so many times its size.
 _RUNAWAY = 100
-# A violation of so many ulps gets so many iterations to become less, and one that is only allowed
-# gets more.
+# Short of its target, a violation of 32 ulps will do after 3 iterations, and any allowed after 20.
 _FEW_ULPS, _FEW_ITERATIONS, _MORE_ITERATIONS = 32, 3, 20
 
 
@@ -36,6 +35,7 @@ def watched(context: Context, outer: Outer, iterate: Iterate) -> Round:
         _has_descended(context, outer, iterate, fall),
         _is_restored(context, outer, iterate),
     )
+    is_paused = descends & (nit >= outer.patience) & ~(has_ended | is_done)
     is_routine = descends & ~has_run_away(outer, iterate) & ~outer.needs_sizes
     is_routine &= ~has_ended | (iterate.status == int(Status.CONVERGED))
     return Round(
@@ -43,8 +43,9 @@ def watched(context: Context, outer: Outer, iterate: Iterate) -> Round:
         last_value=iterate.value,
         recent_fall=fall,
         is_over=has_ended | is_done,
+        is_paused=is_paused,
         needs_survey=~is_routine,
-    ).cut_off_if(is_cut_off)
+    ).cut_off_if(is_cut_off | is_paused)
 
 
 def _has_descended(context: Context, outer: Outer, iterate: Iterate, fall: Array) -> Array:
@@ -56,7 +57,7 @@ def _has_descended(context: Context, outer: Outer, iterate: Iterate, fall: Array
     has_responded &= iterate.counts.nit > 0
     meets_a_tolerance = meets_gtol(outer, iterate) | meets_ftol(context, iterate, fall)
     return has_run_away(outer, iterate) | jnp.where(
-        is_balanced(context, outer, iterate.seen),
+        multipliers_have_converged(context, outer, iterate.seen),
         meets_a_tolerance,
         (has_slowed | (iterate.phase == CONFIRM)) & has_responded,
     )
@@ -65,12 +66,13 @@ def _has_descended(context: Context, outer: Outer, iterate: Iterate, fall: Array
 def _is_restored(context: Context, outer: Outer, iterate: Iterate) -> Array:
     distances, survey = jnp.abs(iterate.seen.distances), outer.survey
     has_tried = (iterate.counts.nit >= _FEW_ITERATIONS) | (iterate.phase == CONFIRM)
-    few_ulps = jnp.clip(_FEW_ULPS * context.eps * survey.reach, survey.aimed, survey.allowed)
-    goal = jnp.where(has_tried, few_ulps, survey.aimed)
-    is_content = (iterate.counts.nit >= _MORE_ITERATIONS) | (
-        Task.SEEK.matches(outer.task) & has_tried
+    few_ulps = jnp.clip(
+        _FEW_ULPS * context.eps * survey.reach, survey.target_violation, survey.allowed_violation
     )
-    return jnp.all(distances <= jnp.where(is_content, survey.allowed, goal))
+    goal = jnp.where(has_tried, few_ulps, survey.target_violation)
+    is_content = iterate.counts.nit >= _MORE_ITERATIONS
+    is_content |= Task.SEEK.matches(outer.task) & has_tried
+    return jnp.all(distances <= jnp.where(is_content, survey.allowed_violation, goal))
 
 
 def has_failed(iterate: Iterate) -> Array:
@@ -85,21 +87,21 @@ def dual_gain(outer: Outer, seen: Seen) -> Array:
 
 
 def rounding_in_lagrangian(context: Context, outer: Outer) -> Array:
-    """Less that of a constant in f. It is not zero even where the slope of f and λ are."""
+    """The rounding in L, less eps·|f|. It is not zero even where λ and the slope of f are."""
     survey, terms, eps = outer.survey, outer.terms, context.eps
     forces = jnp.abs(terms.multipliers) + eps**0.5 * terms.penalties * survey.reach
     return survey.fun_rounding + eps * jnp.sum(forces * survey.reach)
 
 
-def is_balanced(context: Context, outer: Outer, seen: Seen) -> Array:
+def multipliers_have_converged(context: Context, outer: Outer, seen: Seen) -> Array:
     """Whether the multipliers are right: d is only rounding, or so is all that it does to L."""
     distances, survey = jnp.abs(seen.distances), outer.survey
     share = _NEGLIGIBLE ** (1 + outer.setbacks.astype(distances.dtype))
-    # The inner solver may be unable to resolve so little, and a higher ρ would only add noise.
+    # A stall loosens it, since the inner solver may be unable to resolve so little.
     share = jnp.where(outer.stalls > 0, share / _NEGLIGIBLE**2, share)
     is_negligible = dual_gain(outer, seen) <= share * rounding_in_lagrangian(context, outer)
     is_negligible &= jnp.all(distances <= context.eps**0.5 * survey.sizes)
-    return is_negligible | jnp.all(distances <= survey.allowed)
+    return is_negligible | jnp.all(distances <= survey.allowed_violation)
 
 
 def has_run_away(outer: Outer, iterate: Iterate) -> Array:
@@ -116,7 +118,5 @@ def meets_gtol(outer: Outer, iterate: Iterate) -> Array:
 def meets_ftol(context: Context, iterate: Iterate, fall: Array) -> Array:
     if context.limits.ftol is None:
         return jnp.array(False)
-    before = iterate.value + fall
-    return (iterate.counts.nit >= _LEAST_ITERATIONS) & context.limits.is_small_change(
-        before, iterate.value
-    )
+    is_small = context.limits.is_small_change(iterate.value + fall, iterate.value)
+    return is_small & (iterate.counts.nit >= _LEAST_ITERATIONS)

@@ -2,7 +2,7 @@
 
 For given multipliers x is a minimum of the augmented Lagrangian, whose derivatives `implicit` has.
 The multipliers are the root of d(x(λ, θ), λ, θ) = 0. Its matrix -∂d/∂λ is J·H⁻¹·Jᵀ, the Schur
-complement of the whole system, and is close to 1/ρ wherever the solve converged quickly.
+complement of the whole system, and tends to diag(1/ρ) as ρ grows. So √ρ balances it.
 """
 
 import dataclasses

@@ -1,7 +1,7 @@
 """Constraints for `as_scipy`: NumPy's functions, as what answers the plain driver of the rounds."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -24,7 +24,8 @@ from jaxcg._solve.constrained import plain
 from jaxcg._solve.observers import Watcher
 from jaxcg._solve.options import Setup
 
-_lagrangian, _probes = jax.jit(lagrangian.value), jax.jit(survey.probes)
+_lagrangian = jax.jit(lagrangian.value)
+_probes, _nearby = jax.jit(survey.probes), jax.jit(survey.nearby)
 
 
 class HostProblem:
@@ -62,13 +63,19 @@ class HostProblem:
 
     def slopes(self, x: Any, multipliers: Any) -> Slopes:
         x = np.asarray(x)
-        probes = np.asarray(_probes(self.context, x))
+        probes, (nearby,) = jax.device_get((_probes(self.context, x), _nearby(self.context, x)))
         with self.as_the_caller():
-            gradient: Any = self._host.evaluate(x)[1:]
+            here, beside = (cast(Any, self._host.evaluate(point)) for point in (x, nearby))
             rows = self._rows(x)
             jacobian = self._jacobian(x, rows)
-        pull = np.asarray(multipliers) @ jacobian
-        return Slopes(gradient=(gradient,), pull=(pull,), images=(jacobian @ probes.T).T, rows=rows)
+        return Slopes(
+            gradient=(here[1:],),
+            nearby_gradient=(beside[1:],),
+            lagrangian_gradient=(here[1:] + np.asarray(multipliers) @ jacobian,),
+            images=(jacobian @ probes.T).T,
+            rows=rows,
+            fun=here[0],
+        )
 
     def solver(self, terms: Terms, limits: Limits, x: Any) -> tuple[Solve, bool]:
         layout, bounded = self._evaluator.layout, limits.bounds is not None

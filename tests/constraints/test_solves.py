@@ -108,6 +108,57 @@ def test_f_may_be_unbounded_off_the_feasible_set_but_not_on_it():
     assert along_a_plane.status == Status.UNBOUNDED
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_steep_start_leaves_no_penalty_that_hides_f(dtype):
+    for first in 3, 15, 40, 80:
+        x0 = dtype([first, first - 1, 0])
+        with jax.enable_x64(dtype == np.float64):
+            result = minimize(lambda x: jnp.sum(jnp.exp(x)), x0, constraints=AtLeast(jnp.sum, 1.5))
+        assert result.success, first
+        assert_allclose([*result.x, np.log(result.multipliers[0])], 0.5, atol=5e-3)
+
+
+def test_a_steep_start_on_a_sphere_takes_few_iterations():
+    on_sphere = Equal(lambda x: x @ x, 3)
+    result = minimize(lambda x: jnp.sum(jnp.exp(x)), [40.0, -3, 1], constraints=on_sphere)
+    assert result.success and result.nit < 1000
+    assert_allclose(result.x, -1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_linear_programmes_end_as_scipys_do(dtype):
+    def cost(x, units, matrix, limits, prices):
+        return prices @ x
+
+    endings, seen = {0: Status.CONVERGED, 2: Status.INFEASIBLE, 3: Status.UNBOUNDED}, []
+    for seed in range(24):
+        rng = np.random.default_rng(seed)
+        matrix, limits, prices = rng.normal(size=(3, 3)), rng.normal(size=3), rng.normal(size=3)
+        matrix[2] = matrix[2] if seed % 3 else -matrix[0]
+        exact = so.linprog(prices, matrix, limits, bounds=(None, None))
+        args = jax.tree.map(dtype, (np.ones(7), matrix, limits, prices))
+        with jax.enable_x64(dtype == np.float64):
+            result = minimize(cost, dtype(START), args, constraints=AtMost(rows_in_units))
+        seen.append(int(result.status))
+        # Far out, rounding may stop it first.
+        assert seen[-1] in (endings[exact.status], exact.status and Status.PRECISION_LIMIT), seed
+        assert exact.status or abs(float(result.fun) - exact.fun) < 1e-3
+    assert set(seen) >= set(endings.values()) and seen.count(Status.PRECISION_LIMIT) <= 3
+
+
+def test_what_is_infeasible_is_not_unbounded(float32):
+    apart = [AtMost(lambda x: x[0] - x[1], 0), AtLeast(lambda x: x[0] - x[1], 1)]
+    assert minimize(lambda x: -x[0], START, constraints=apart).status == Status.INFEASIBLE
+
+
+def test_the_lagrangian_says_which_of_two_equal_bounds_holds():
+    def fun(x):
+        return x[0] + x[1] ** 2 + x[2] ** 2
+
+    bounds = Box(0, np.array([0, 9, 9]))
+    assert minimize(fun, START, bounds=bounds, constraints=Equal(jnp.sum, 4)).active[0] == 1
+
+
 def test_bounds_are_never_left_and_scipys_kinds_are_taken():
     seen = []
 

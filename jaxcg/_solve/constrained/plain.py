@@ -122,8 +122,7 @@ class Solve:
             return show(self._outer)
         iterate, x = self._reading(), self._inner.result(lowest=False).x
         multipliers = _multipliers(self._outer, iterate.seen)
-        gradient = self._problem.slopes(x, multipliers).gradient
-        point = Point(x=x, seen=iterate.seen, gradient=gradient, multipliers=multipliers)
+        point = Point.of(x, iterate.seen, self._problem.slopes(x, multipliers), multipliers)
         return show(self._outer, iterate, point)
 
     def _form(self) -> Any:

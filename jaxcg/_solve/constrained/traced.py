@@ -169,12 +169,8 @@ class _Loop:
     def _observed(self, carry: _Carry, has_stepped: Array) -> _Carry:
         assert self._observer is not None
         outer, state = carry.outer, carry.state
-        point = Point(
-            x=state.x,
-            seen=state.aux,
-            gradient=self._slopes(carry).gradient,
-            multipliers=rounds.multipliers(outer, state.aux),
-        )
+        multipliers = rounds.multipliers(outer, state.aux)
+        point = Point.of(state.x, state.aux, self._slopes(carry), multipliers)
         shown = outcome.result_on_the_way(
             self._outputs, self._context, outer, Iterate.of(state), point
         )

@@ -1,0 +1,74 @@
+"""The penalties ρ. Too low, and λ converges slowly; too high, and rounding hides λ and f."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._constraints.context import Context
+from jaxcg._constraints.state import Outer
+from jaxcg._constraints.survey import Survey
+
+# A violation of a constraint's whole size costs so many times what f can gain.
+_OVER_F = 100
+_GROWTH = 10
+# They are too high once f's size has fallen to eps to this power of what they were made for.
+_STIFF_POWER = 0.3
+# A multiplier that is so many times what f's slope could balance is only rounding times ρ.
+_MOST_FORCE = 1e3
+
+
+def suited_to(survey: Survey) -> Array:
+    return _in_range(_OVER_F * survey.fun_size / survey.sizes / survey.sizes)
+
+
+def raised(outer: Outer, chosen: Any) -> Outer:
+    """Tenfold, for the constraints that are chosen."""
+    return scaled(outer, jnp.where(chosen, _GROWTH, jnp.ones_like(outer.terms.penalties)))
+
+
+def scaled(outer: Outer, factor: Array | float) -> Outer:
+    return _with(outer, factor * outer.terms.penalties)
+
+
+def at_least_suited(outer: Outer) -> Outer:
+    """f may have had little slope at the start, and have much where the last survey was."""
+    outer = outer._replace(fun_size=jnp.maximum(outer.fun_size, outer.survey.fun_size))
+    return _with(outer, jnp.maximum(outer.terms.penalties, suited_to(outer.survey)))
+
+
+def afresh(outer: Outer) -> Outer:
+    """As if the last survey were of the start; a hundred times higher for each search so far."""
+    growth = _GROWTH ** (2 * outer.seeks.astype(outer.fun_size.dtype))
+    return _with(outer._replace(fun_size=outer.survey.fun_size), growth * suited_to(outer.survey))
+
+
+def evened(outer: Outer) -> Outer:
+    """For a search for a feasible point, in which the constraints weigh alike, each over its own size."""
+    survey = outer.survey
+    sizes = jnp.where(survey.reach > 0, survey.reach, survey.sizes)
+    return _with(outer, jnp.max(outer.terms.penalties * sizes * sizes) / sizes / sizes)
+
+
+def are_too_high(context: Context, outer: Outer) -> Array:
+    """As they are after a start at which f was far steeper than it is at the last survey."""
+    reach = outer.survey.fun_reach
+    return (reach > 0) & (reach < context.eps**_STIFF_POWER * outer.fun_size)
+
+
+def eased(outer: Outer) -> Outer:
+    """In step with the size of f."""
+    survey, multipliers = outer.survey, outer.terms.multipliers
+    is_sound = jnp.abs(multipliers) * survey.sizes <= _MOST_FORCE * survey.fun_size
+    terms = outer.terms._replace(multipliers=jnp.where(is_sound, multipliers, 0))
+    factor = survey.fun_size / outer.fun_size
+    return scaled(outer._replace(terms=terms, fun_size=survey.fun_size), factor)
+
+
+def _with(outer: Outer, penalties: Array) -> Outer:
+    return outer._replace(terms=outer.terms._replace(penalties=_in_range(penalties)))
+
+
+def _in_range(penalties: Array) -> Array:
+    limits = jnp.finfo(penalties.dtype)
+    return jnp.clip(penalties, float(limits.tiny), float(limits.max * limits.eps))
