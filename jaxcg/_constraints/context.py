@@ -14,6 +14,10 @@ from jaxcg._arrays.vectors import Vector
 from jaxcg._loop.limits import Limits
 from jaxcg._loop.scales import sizes_of
 
+# Unknowns that have shrunk by no more than this factor began at the right size.
+_SLACK = 4
+_FAR_POWER = 2  # of eps
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,12 +44,18 @@ class Context:
         return vectors.ravel(self.layout.pack(x))
 
     def extent(self, x: ArrayTree) -> Array:
-        """Of each unknown: its size at x, or at the start if that is more."""
-        return jnp.maximum(jnp.abs(self.flat(x)), sizes_of((self.flat(self.start),))[0])
+        """Of each unknown: its size at x, or at the start if that is more.
+
+        If all have shrunk, the start was only too far out, and its sizes shrink with them.
+        """
+        sizes, first = jnp.abs(self.flat(x)), sizes_of((self.flat(self.start),))[0]
+        shrinkage = jnp.max(sizes / first)
+        shrinkage = jnp.where(shrinkage > 0, jnp.clip(_SLACK * shrinkage, self.eps, 1), 1)
+        return jnp.maximum(sizes, shrinkage * first)
 
     def is_far(self, x: ArrayTree) -> Array:
-        """Whether an unknown has grown until the start is lost in its rounding."""
-        return jnp.any(self.eps * jnp.abs(self.flat(x)) > self.extent(self.start))
+        """Whether an unknown has grown as it does only if f is unbounded."""
+        return jnp.any(self.eps**_FAR_POWER * jnp.abs(self.flat(x)) > self.extent(self.start))
 
     def projected(self, x: ArrayTree, gradient: Vector) -> Vector:
         """Less what presses on a bound."""

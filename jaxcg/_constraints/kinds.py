@@ -61,7 +61,7 @@ class Range(NamedTuple):
         return args if self.own_args is None else self.own_args
 
 
-_OURS = Equal, AtMost, AtLeast
+_OURS, _NUMBERS = (Equal, AtMost, AtLeast), (float, np.ndarray, np.floating)
 _REMEDY = "Write jaxcg.Equal(c, value), jaxcg.AtMost(c, limit) or jaxcg.AtLeast(c, limit)."
 
 
@@ -94,8 +94,13 @@ def _range(name: str, given: Any) -> Range:
         kind = type(found.function).__name__
         raise TypeError(f"`{name}` holds a {kind} for its function; pass c(x, *args).")
     for limit in jax.tree.leaves((found.lower, found.upper)):
-        if isinstance(limit, float | np.ndarray | np.floating) and np.isnan(limit).any():
+        if isinstance(limit, _NUMBERS) and np.isnan(limit).any():
             raise ValueError(f"`{name}` has a limit of NaN. For no limit, pass ±inf.")
+    for side, wrong in (found.lower, np.inf), (found.upper, -np.inf):
+        if any(isinstance(end, _NUMBERS) and np.any(end == wrong) for end in jax.tree.leaves(side)):
+            raise ValueError(
+                f"`{name}` has a limit of {wrong}, which nothing meets. Make it finite."
+            )
     return found._replace(is_equality=_are_equal(found.lower, found.upper))
 
 

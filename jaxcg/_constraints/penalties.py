@@ -12,7 +12,7 @@ from jaxcg._constraints.survey import Survey
 # A violation of a constraint's whole size costs so many times what f can gain.
 _OVER_F = 100
 _GROWTH = 10
-# They are too high once f's size has fallen to eps to this power of what they were made for.
+# They are too high once those that suit have fallen to eps to this power of what they were.
 _STIFF_POWER = 0.3
 # A multiplier that is so many times what f's slope could balance is only rounding times ρ.
 _MOST_FORCE = 1e3
@@ -33,14 +33,16 @@ def scaled(outer: Outer, factor: Array | float) -> Outer:
 
 def at_least_suited(outer: Outer) -> Outer:
     """f may have had little slope at the start, and have much where the last survey was."""
-    outer = outer._replace(fun_size=jnp.maximum(outer.fun_size, outer.survey.fun_size))
-    return _with(outer, jnp.maximum(outer.terms.penalties, suited_to(outer.survey)))
+    suited = suited_to(outer.survey)
+    outer = outer._replace(suited=jnp.maximum(outer.suited, suited))
+    return _with(outer, jnp.maximum(outer.terms.penalties, suited))
 
 
 def afresh(outer: Outer) -> Outer:
     """As if the last survey were of the start; a hundred times higher for each search so far."""
-    growth = _GROWTH ** (2 * outer.seeks.astype(outer.fun_size.dtype))
-    return _with(outer._replace(fun_size=outer.survey.fun_size), growth * suited_to(outer.survey))
+    growth = _GROWTH ** (2 * outer.seeks.astype(outer.suited.dtype))
+    suited = suited_to(outer.survey)
+    return _with(outer._replace(suited=suited), growth * suited)
 
 
 def evened(outer: Outer) -> Outer:
@@ -51,18 +53,23 @@ def evened(outer: Outer) -> Outer:
 
 
 def are_too_high(context: Context, outer: Outer) -> Array:
-    """As they are after a start at which f was far steeper than it is at the last survey."""
-    reach = outer.survey.fun_reach
-    return (reach > 0) & (reach < context.eps**_STIFF_POWER * outer.fun_size)
+    """Whether the last survey calls for far less, on an active constraint, than an earlier one did.
+
+    That happens after a start at which f was far steeper, or the unknowns far smaller.
+    """
+    survey = outer.survey
+    is_active = (survey.margin <= context.eps**0.5 * survey.reach) & (survey.reach > 0)
+    is_too_high = suited_to(survey) < context.eps**_STIFF_POWER * outer.suited
+    return (survey.fun_reach > 0) & jnp.any(is_active & is_too_high)
 
 
 def eased(outer: Outer) -> Outer:
-    """In step with the size of f."""
+    """In step with what the last survey calls for."""
     survey, multipliers = outer.survey, outer.terms.multipliers
     is_sound = jnp.abs(multipliers) * survey.sizes <= _MOST_FORCE * survey.fun_size
     terms = outer.terms._replace(multipliers=jnp.where(is_sound, multipliers, 0))
-    factor = survey.fun_size / outer.fun_size
-    return scaled(outer._replace(terms=terms, fun_size=survey.fun_size), factor)
+    suited = jnp.minimum(suited_to(survey), outer.suited)
+    return scaled(outer._replace(terms=terms, suited=suited), suited / outer.suited)
 
 
 def _with(outer: Outer, penalties: Array) -> Outer:

@@ -55,7 +55,7 @@ def begin(context: Context, seen: Seen, slopes: Slopes) -> Outer:
         survey=survey,
         tolerance=context.limits.tolerance(survey.stationarity),
         spent=_survey_cost(jnp.array(True)),
-        fun_size=survey.fun_size,
+        suited=penalties.suited_to(survey),
         rounds=count,
         patience=jnp.int32(_FIRST_PATIENCE),
         last_distance=zero + jnp.inf,
@@ -83,7 +83,7 @@ def review(context: Context, outer: Outer, iterate: Iterate, x: Any, slopes: Slo
     here = Point.of(x, iterate.seen, slopes, multipliers(outer, iterate.seen))
     is_near = jnp.all(jnp.abs(iterate.seen.violations) <= context.eps**0.5 * survey.reach)
     is_unbounded = _has_status(iterate, Status.UNBOUNDED)
-    is_unbounded |= Task.SETTLE.matches(outer.task) & context.is_far(x) & ~survey.is_balanced
+    is_unbounded |= is_surveyed & is_near & context.is_far(x) & ~survey.is_balanced
     is_lost = watching.has_run_away(outer, iterate) | is_unbounded
     after = _first_of(
         (is_lost & ~is_near & Task.DESCEND.matches(outer.task), _dropped(outer, iterate.seen)),
@@ -193,11 +193,12 @@ def _after_seeking(outer: Outer, iterate: Iterate, here: Point) -> Outer:
     again = again._replace(seeks=outer.seeks + 1, is_warm=jnp.array(False))
     # A search from the start itself is no verdict, since f may yet lead to a feasible point.
     goes_back = outer.has_feasible | (outer.rounds == 0)
+    is_least = _has_status(iterate, Status.CONVERGED, Status.RUNNING_OFF)
     is_cut_off = _has_status(iterate, Status.RUNNING, Status.MAX_EVALUATIONS)
     return _first_of(
         (_is_feasible(outer.survey, here.seen) | is_cut_off, again),
         (goes_back, again._replace(start=outer.last_feasible, setbacks=outer.setbacks + 1)),
-        (_has_status(iterate, Status.CONVERGED), _ended(outer, Status.INFEASIBLE, here)),
+        (is_least, _ended(outer, Status.INFEASIBLE, here)),
         otherwise=_ended(outer, iterate.status, here),
     )
 

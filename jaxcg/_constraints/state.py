@@ -112,7 +112,7 @@ class Outer(NamedTuple):
     survey: Survey  # the last
     tolerance: Array  # from `gtol` and `grtol`; negative if there is none
     spent: Counts  # before this round
-    fun_size: Array  # for which the penalties were made
+    suited: Array  # the penalties that the sizes called for, before any slow round raised them
     rounds: Array
     patience: Array  # the iterations after which a descent is paused
     last_distance: Array  # the largest |dᵢ| over its size, after the last descent

@@ -64,7 +64,9 @@ def _as_objective(
     x: ArrayTree, ranges: Sequence[Range], args: tuple[Any, ...], fun_dtype: str
 ) -> tuple[Array, Rows]:
     names = [f"constraints[{index}]" for index in range(len(ranges))]
-    outputs = [_checked(name, c(x, args)) for name, c in zip(names, ranges, strict=True)]
+    outputs = [
+        _checked(name, _called(name, c, x, args)) for name, c in zip(names, ranges, strict=True)
+    ]
     dtype = vectors.scalar_dtype([jnp.zeros((), fun_dtype), *jax.tree.leaves((x, outputs))])
 
     def flat(parts: Any) -> Array:
@@ -79,6 +81,15 @@ def _as_objective(
         equalities=[output for _, c, output in each if c.is_equality],
     )
     return jnp.sum(rows.values), rows
+
+
+def _called(name: str, constraint: Range, x: ArrayTree, args: tuple[Any, ...]) -> Any:
+    try:
+        return constraint(x, args)
+    except Exception as error:
+        if args and constraint.own_args is None:
+            error.add_note(f"`{name}` is called as c(x, *args). To ignore them: lambda x, *_: ...")
+        raise
 
 
 def _checked(name: str, output: Any) -> Any:

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
 from jaxcg._arrays.box import VectorBox
-from jaxcg._arrays.vectors import Vector
+from jaxcg._arrays.vectors import Vector, select
 from jaxcg._derivatives import doubt
 from jaxcg._derivatives.linear_solve import Implicit, solve_hessian
 from jaxcg._loop.result import Result
@@ -58,6 +58,8 @@ def attach(
 ) -> Result:
     """The same result, with `x`, `fun` and `aux` differentiable in `operands` and `bounds`."""
     layout = program.layout
+    if program.canonical is not None:
+        result = program.canonical(jax.lax.stop_gradient(operands), result)
     solved = _Solved(
         x=layout.pack(result.x),
         fun=result.fun,
@@ -74,7 +76,8 @@ def attach(
         solved.objective(program, operands),
     )
     if isinstance(objective, PinnedObjective):
-        x = objective.pin(x)
+        # A failed solve keeps the NaN in its derivative, on a bound too.
+        x = select(solved.at_minimum | options.approximate, objective.pin(x), x)
     aux, structure = jax.tree.flatten(result.aux)
     if floating := _floating(aux):
         attached = iter(_aux(program, floating, x, operands))

@@ -87,6 +87,7 @@ class Result:
             vectors.coarsest_eps([self.fun, *leaves]) < 1e-10,
             self._lacks_root(),
             self.is_root is not None,
+            self.violation is not None,
             np.where(status == Status.INFEASIBLE, self._most_violated, 0),
         )
         kinds = sorted(zip(*(np.ravel(fact).tolist() for fact in facts), strict=True))

@@ -133,6 +133,7 @@ class Facts(NamedTuple):
     in_float64: bool
     lacks_root: bool
     of_squares: bool
+    is_constrained: bool
     most_violated: int  # the index of a constraint, if the status is INFEASIBLE
 
 
@@ -156,5 +157,6 @@ def _by_status(facts: Facts) -> str:
     if status == Status.PRECISION_LIMIT:
         return (_TOLERANCE_OUT_OF_REACH if facts.at_minimum else _MESSAGES[status]) + advice
     if status == Status.NOT_FINITE and facts.finite_x:
-        return _GRADIENT_NOT_FINITE if facts.finite_value else _VALUE_NOT_FINITE
+        text = _GRADIENT_NOT_FINITE if facts.finite_value else _VALUE_NOT_FINITE
+        return text + facts.is_constrained * " The `constraints` count as part of f in this."
     return _MESSAGES[status].format(facts.most_violated)

@@ -52,6 +52,8 @@ class Program:
     rules: tuple[Signature, ...]  # what their custom derivative rules do
     matmul_precision: str | None  # JAX's default for products, under which they were traced
     constraints: Stage | None = None
+    # Where many x mean the same, it moves a result to the one that has derivatives.
+    canonical: Callable[[Operands, Any], Any] | None = None
 
     @functools.cached_property
     def signature(self) -> Signature:
@@ -59,7 +61,9 @@ class Program:
             stage and (signature(stage.jaxpr), jax.tree.structure(stage.shapes), stage.positions)
             for stage in (self.objective, self.gradient, self.preconditioner, self.constraints)
         )
-        return _first_seen(Signature((self.layout, *stages, self.rules, self.matmul_precision)))
+        return _first_seen(
+            Signature((self.layout, *stages, self.rules, self.matmul_precision, self.canonical))
+        )
 
     @functools.cached_property
     def reverse_only(self) -> bool:

@@ -79,11 +79,11 @@ class Split:
         program, settings, operands, limits = self.call
         if program.preconditioner is not None:
             raise ValueError("`l1` takes no `preconditioner`. Leave one of them out.")
-        count, structure = len(operands), jax.tree.structure(self.weights)
+        canonical = _Canonical(len(operands), jax.tree.structure(self.weights))
         treedef, like = program.layout.treedef, program.layout.leaves_like()
 
         def penalty(operands: Operands, parts: Parts) -> Array:
-            return _penalty(parts, jax.tree.unflatten(structure, operands[count:]))
+            return _penalty(parts, canonical.weights(operands))
 
         def objective(operands: Operands, parts: Parts) -> Any:
             outputs = program.objective(operands, _joined(treedef, parts))
@@ -112,7 +112,7 @@ class Split:
         )
         callback = settings.callback and _Callback(settings.callback, treedef)
         return Call(
-            program=smooth,
+            program=dataclasses.replace(smooth, canonical=canonical),
             settings=dataclasses.replace(settings, callback=callback),
             operands=operands,
             limits=limits._replace(bounds=_bounds(limits.bounds, self.weights, tuple(like))),
@@ -122,9 +122,9 @@ class Split:
         """Of the user's problem. It may have a leading axis over starts."""
         layout, bounds = self.call.program.layout, self.call.limits.bounds
         shown = _shown(layout.treedef, found)
-        excess = _excess(found.x, self.weights, found.fun)
+        fun = _without_overlap(dataclasses.replace(found, history=None), self.weights).fun
         active = bounds and _active(layout, bounds, shown.x, shown.jac, found.fun.ndim)
-        return dataclasses.replace(shown, fun=found.fun - excess, active=active)
+        return dataclasses.replace(shown, fun=fun, active=active)
 
 
 @jax.jit
@@ -182,14 +182,35 @@ def _shown(treedef: Any, found: Result) -> Result:
 
 
 @jax.jit
-def _excess(parts: Parts, weights: list[Any], fun: Array) -> Array:
-    """Of the smooth penalty over the true one. It is zero at a minimum."""
-    total = jnp.zeros_like(fun)
-    for p, q, weight in zip(*parts, weights, strict=True):
-        if weight is not None:
-            both = jnp.broadcast_to(weight, p.shape) * jnp.maximum(jnp.minimum(p, q), 0)
-            total += 2 * jnp.sum(both, tuple(range(fun.ndim, p.ndim))).astype(fun.dtype)
-    return jax.lax.stop_gradient(total)
+def _without_overlap(found: Result, weights: list[Any]) -> Result:
+    """With p or q at zero. Both can stay above it if a weight is faint, or the solve has failed."""
+    p, q, p_sides, q_sides = map(list, (*found.x, *found.active))
+    fun = found.fun
+    for k, weight in enumerate(weights):
+        if weight is None:
+            continue
+        both = jax.lax.stop_gradient(jnp.maximum(jnp.minimum(p[k], q[k]), 0))
+        excess = 2 * jnp.broadcast_to(jax.lax.stop_gradient(weight), both.shape) * both
+        fun -= jnp.sum(excess, tuple(range(fun.ndim, both.ndim))).astype(fun.dtype)
+        for parts, sides in (p, p_sides), (q, q_sides):
+            parts[k] -= both
+            sides[k] = jnp.where(both > 0, -(parts[k] == 0).astype(sides[k].dtype), sides[k])
+    return dataclasses.replace(found, x=Parts(p, q), fun=fun, active=Parts(p_sides, q_sides))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Canonical:
+    """For `Program.canonical`. With p and q both free, the Hessian would be singular."""
+
+    first_weight: int  # among the operands
+    structure: Any  # of the weights
+
+    def weights(self, operands: Operands) -> list[Any]:
+        leaves = operands[self.first_weight :][: self.structure.num_leaves]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def __call__(self, operands: Operands, found: Result) -> Result:
+        return _without_overlap(found, self.weights(operands))
 
 
 @jax.jit(static_argnums=(0, 4))

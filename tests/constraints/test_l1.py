@@ -1,5 +1,7 @@
 """L1 penalties, against soft thresholding and scikit-learn."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from sklearn.linear_model import Lasso
 
 import jaxcg
 from jaxcg import Box, Equal, minimize
+from jaxcg._solve import l1
 
 TARGET = np.array([3.0, -2, 0.5])
 
@@ -71,6 +74,17 @@ def test_derivatives_in_the_weights_of_the_best_of_many_starts():
     assert_allclose(of_fun, [2, 2, 0], atol=1e-9)
 
 
+def test_both_parts_above_zero_are_moved_to_where_the_derivative_is_defined():
+    found = minimize(distance, TARGET, maxiter=0)
+    parts = l1.Parts(p=[jnp.array([3.0, 0, 2])], q=[jnp.array([1.0, 4, 5])])
+    sides = l1.Parts(p=[jnp.array([1, -1, 0])], q=[jnp.array([0, 0, 0])])
+    found = dataclasses.replace(found, x=parts, active=sides, fun=jnp.float64(10))
+    moved = l1._without_overlap(found, [jnp.float64(0.5)])
+    assert_array_equal(np.concatenate([*moved.x.p, *moved.x.q]), [2, 0, 0, 0, 4, 3])
+    assert_array_equal(np.concatenate([*moved.active.p, *moved.active.q]), [0, -1, -1, -1, 0, 0])
+    assert moved.fun == 7
+
+
 def test_under_a_constraint():
     result = minimize(distance, np.zeros(3), l1=1.0, constraints=Equal(jnp.sum, 0.4))
     assert result.success and result.x[2] == 0
@@ -78,7 +92,7 @@ def test_under_a_constraint():
 
 
 @pytest.mark.parametrize(
-    ("x0", "l1", "error", "text"),
+    ("x0", "weights", "error", "text"),
     [
         (TARGET, -1, ValueError, "`l1` holds -1.*0 or more"),
         (TARGET, np.nan, ValueError, "finite"),
@@ -87,6 +101,6 @@ def test_under_a_constraint():
         (TARGET * 1j, 1, TypeError, "complex.*`l1`"),
     ],
 )
-def test_bad_weights_are_named(x0, l1, error, text):
+def test_bad_weights_are_named(x0, weights, error, text):
     with pytest.raises(error, match=text):
-        minimize(lambda x: jnp.sum(jnp.abs(jax.tree.leaves(x)[0]) ** 2), x0, l1=l1)
+        minimize(lambda x: jnp.sum(jnp.abs(jax.tree.leaves(x)[0]) ** 2), x0, l1=weights)

@@ -135,7 +135,7 @@ def test_linear_programmes_end_as_scipys_do(dtype):
         rng = np.random.default_rng(seed)
         matrix, limits, prices = rng.normal(size=(3, 3)), rng.normal(size=3), rng.normal(size=3)
         matrix[2] = matrix[2] if seed % 3 else -matrix[0]
-        exact = so.linprog(prices, matrix, limits, bounds=(None, None))
+        exact = so.linprog(prices, matrix, limits, bounds=(None, None), options={"presolve": False})
         args = jax.tree.map(dtype, (np.ones(7), matrix, limits, prices))
         with jax.enable_x64(dtype == np.float64):
             result = minimize(cost, dtype(START), args, constraints=AtMost(rows_in_units))
@@ -144,6 +144,28 @@ def test_linear_programmes_end_as_scipys_do(dtype):
         assert seen[-1] in (endings[exact.status], exact.status and Status.PRECISION_LIMIT), seed
         assert exact.status or abs(float(result.fun) - exact.fun) < 1e-3
     assert set(seen) >= set(endings.values()) and seen.count(Status.PRECISION_LIMIT) <= 3
+
+
+def test_a_far_start_loosens_no_constraint(float32):
+    for far in 1e2, 1e5, 1e7:
+        result = minimize(lambda x: x[0], far * START, constraints=Equal(lambda x: x @ x, 1))
+        assert result.success and result.violation < 1e-5 and abs(result.fun + 1) < 1e-4, far
+    apart = [AtMost(lambda x: x[0] - x[1], 0), AtLeast(lambda x: x[0] - x[1], 0.01)]
+    assert not minimize(lambda x: x @ x, 1e4 * START, constraints=apart).success
+
+
+def test_trades_in_dollars_from_a_start_of_zero(float32):
+    returns = np.array([0.03, 0.05, 0.08])
+    for total in 1, 1e5, 1e7, 1e9:
+        held = total * np.array([0.5, 0.3, 0.2])
+        result = minimize(
+            lambda trades: -returns @ trades,
+            np.zeros(3),
+            bounds=Box(-held),
+            constraints=Equal(jnp.sum),
+        )
+        assert result.success, total
+        assert_allclose([result.fun / total, *result.multipliers], [-0.034, -0.08], rtol=3e-3)
 
 
 def test_what_is_infeasible_is_not_unbounded(float32):
@@ -254,6 +276,7 @@ def test_many_equalities_among_many_unknowns():
         (AtMost(lambda x: x.astype(complex)), TypeError, "real"),
         (AtLeast(jnp.sin, [1, 2]), ValueError, r"limit of `constraints\[0\]`.*\(3,\)"),
         (Equal(lambda x: {"a": x}, {"b": 0}), ValueError, "same keys"),
+        (Equal(jnp.sum, np.inf), ValueError, "nothing meets"),
         (Equal(jnp.sum, np.nan), ValueError, "NaN"),
         ({"type": "le", "fun": jnp.sum}, ValueError, '"ineq"'),
         (so.LinearConstraint(np.ones(2), 0, 1), ValueError, "2 columns"),
