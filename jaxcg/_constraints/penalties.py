@@ -46,14 +46,14 @@ def afresh(outer: Outer) -> Outer:
 
 
 def evened(outer: Outer) -> Outer:
-    """For a search for a feasible point, in which the constraints weigh alike, each over its own size."""
+    """For a seek, in which the constraints weigh alike, each over its own size."""
     survey = outer.survey
     sizes = jnp.where(survey.reach > 0, survey.reach, survey.sizes)
     return _with(outer, jnp.max(outer.terms.penalties * sizes * sizes) / sizes / sizes)
 
 
 def are_too_high(context: Context, outer: Outer) -> Array:
-    """Whether the last survey calls for far less, on an active constraint, than an earlier one did.
+    """Whether an active constraint now calls for far less than it did.
 
     That happens after a start at which f was far steeper, or the unknowns far smaller.
     """

@@ -1,6 +1,6 @@
 """A constrained solve is a sequence of rounds. They evaluate nothing; a driver does:
 
-    outer = begin(context, seen, slopes)                    at the start
+    outer = begin(context, slopes)                          at the start
     while outer.status is RUNNING:
         restart the inner solver at outer.start, on L with outer.terms
         until watching.watched(context, outer, iterate).is_over: iterate
@@ -20,7 +20,7 @@ from jax import Array
 from jaxcg._arrays import vectors
 from jaxcg._arrays.control import first_true
 from jaxcg._arrays.vectors import select
-from jaxcg._constraints import penalties, watching
+from jaxcg._constraints import lagrangian, penalties, watching
 from jaxcg._constraints.context import Context
 from jaxcg._constraints.lagrangian import Seen, Terms
 from jaxcg._constraints.state import Counts, Iterate, Outer, Point, Round, Task
@@ -40,14 +40,16 @@ _FIRST_PATIENCE = 100
 _GAP = 16
 
 
-def begin(context: Context, seen: Seen, slopes: Slopes) -> Outer:
+def begin(context: Context, slopes: Slopes) -> Outer:
     x, count = context.start, jnp.int32(0)
-    survey, zeros = Survey.of(context, x, slopes), jnp.zeros_like(seen.distances)
+    survey, zeros = Survey.of(context, x, slopes), jnp.zeros_like(slopes.rows.values)
     zero, no = jnp.zeros((), zeros.dtype), jnp.array(False)
+    terms = Terms(multipliers=zeros, penalties=penalties.suited_to(survey), weight=zero + 1)
+    _, seen = lagrangian.value(slopes.fun, slopes.aux, slopes.rows, terms)
     outer = Outer(
         status=jnp.int32(Status.RUNNING),
         task=jnp.int32(Task.DESCEND),
-        terms=Terms(multipliers=zeros, penalties=penalties.suited_to(survey), weight=zero + 1),
+        terms=terms,
         round=Round.fresh(zero),
         start=x,
         is_warm=no,
@@ -55,7 +57,7 @@ def begin(context: Context, seen: Seen, slopes: Slopes) -> Outer:
         survey=survey,
         tolerance=context.limits.tolerance(survey.stationarity),
         spent=_survey_cost(jnp.array(True)),
-        suited=penalties.suited_to(survey),
+        suited=terms.penalties,
         rounds=count,
         patience=jnp.int32(_FIRST_PATIENCE),
         last_distance=zero + jnp.inf,

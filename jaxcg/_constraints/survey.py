@@ -3,7 +3,7 @@
 They come from a few products with the constraints' Jacobian J, which is never held.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,7 @@ class Slopes(NamedTuple):
     images: Array  # J times each of the `probes`
     rows: Rows
     fun: Array
+    aux: Any
 
 
 def probes(context: Context, x: ArrayTree) -> Array:
@@ -80,6 +81,7 @@ def slopes_at(
         images=images,
         rows=rows,
         fun=found.fun[0],
+        aux=jax.tree.map(lambda leaf: leaf[0], found.aux),
     )
 
 

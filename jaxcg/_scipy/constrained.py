@@ -34,7 +34,7 @@ class HostProblem:
     def __init__(
         self, host: HostFunctions, ranges: tuple[Range, ...], setup: Setup, x0: np.ndarray
     ) -> None:
-        self._host, self._ranges, self._x0 = host, ranges, x0
+        self._host, self._ranges = host, ranges
         self._evaluator = HostEvaluator(host)
         self.as_the_caller = self._evaluator.as_the_caller
         firsts = [self._output(index, x0) for index in range(len(ranges))]
@@ -45,6 +45,7 @@ class HostProblem:
             )
             for side, missing in (("lower", -math.inf), ("upper", math.inf))
         )
+        self.no_multipliers = np.zeros(len(self._lower))
         self._settings = setup.current_settings().inner()
         with jax.enable_x64(True):
             limits = setup.limits(x0)
@@ -55,11 +56,6 @@ class HostProblem:
             eps=float(np.finfo(float).eps),
             euclidean=self._settings.euclidean,
         )
-
-    def at_start(self) -> tuple[Seen, Slopes]:
-        zeros = np.zeros(len(self._lower))
-        terms = Terms(multipliers=zeros, penalties=zeros + 1, weight=np.float64(1))  # type: ignore[arg-type]
-        return self.evaluate(self._x0, terms)[1], self.slopes(self._x0, zeros)
 
     def slopes(self, x: Any, multipliers: Any) -> Slopes:
         x = np.asarray(x)
@@ -75,6 +71,7 @@ class HostProblem:
             images=(jacobian @ probes.T).T,
             rows=rows,
             fun=here[0],
+            aux=None,
         )
 
     def solver(self, terms: Terms, limits: Limits, x: Any) -> tuple[Solve, bool]:

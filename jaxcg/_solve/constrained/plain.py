@@ -13,7 +13,7 @@ from jax import Array
 from jaxcg._arrays import placement
 from jaxcg._constraints import curvature, inner, outcome, rounds, survey, watching
 from jaxcg._constraints.context import Context
-from jaxcg._constraints.lagrangian import Seen, Terms
+from jaxcg._constraints.lagrangian import Terms
 from jaxcg._constraints.state import Counts, Iterate, Point
 from jaxcg._constraints.survey import Slopes
 from jaxcg._constraints.tracing import shapes_of
@@ -23,7 +23,7 @@ from jaxcg._loop.result import Result
 from jaxcg._loop.state import State
 from jaxcg._loop.status import UNDECIDED, Status
 from jaxcg._solve import plain_calls
-from jaxcg._solve.constrained.traced import Inner, at_start, context_of
+from jaxcg._solve.constrained.traced import Inner, context_of
 from jaxcg._solve.observers import Bar, Watcher
 from jaxcg._solve.plain_calls import Call
 
@@ -33,8 +33,7 @@ class Problem(Protocol):
 
     context: Context
     outputs: Any  # the shapes of what the constraints return
-
-    def at_start(self) -> tuple[Seen, Slopes]: ...
+    no_multipliers: Any  # a zero for each entry of those
 
     def slopes(self, x: ArrayTree, multipliers: Array) -> Slopes: ...
 
@@ -55,11 +54,9 @@ class _TracedProblem:
         self._operands, x0 = jax.device_put((operands, x0), sharding)
         self._program, self._settings = program, settings
         self.context = context_of(program, settings, limits, x0)
-        self.outputs = shapes_of(program).outputs
+        self.outputs, values = shapes_of(program).outputs, shapes_of(program).values
+        self.no_multipliers = np.zeros(values.shape, values.dtype)
         self._inner: Inner | None = None
-
-    def at_start(self) -> tuple[Seen, Slopes]:
-        return self._program.jit(at_start)(self._operands, self.context)
 
     def slopes(self, x: ArrayTree, multipliers: Array) -> Slopes:
         return self._program.jit(survey.slopes_at)(self._operands, self.context, x, multipliers)
@@ -75,6 +72,7 @@ class _TracedProblem:
 
 
 _begin, _watched, _review = jax.jit(rounds.begin), jax.jit(watching.watched), jax.jit(rounds.review)
+_start = jax.jit(lambda context: context.start)
 _with_hessian_counted = jax.jit(curvature.with_hessian_counted)
 _multipliers, _entry = jax.jit(rounds.multipliers), jax.jit(outcome.entry)
 
@@ -89,8 +87,8 @@ class Solve:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._context = problem, problem.context
-        seen, self._slopes = problem.at_start()
-        self._outer = _begin(self._context, seen, self._slopes)
+        self._slopes = problem.slopes(_start(self._context), problem.no_multipliers)
+        self._outer = _begin(self._context, self._slopes)
         self._iterations, self._is_stopped = self._iterate(), False
         self.nit = -1  # until the start has been evaluated
 

@@ -11,7 +11,6 @@ from jax import Array
 from jaxcg._arrays import control, vectors
 from jaxcg._constraints import curvature, inner, lagrangian, outcome, rounds, survey, watching
 from jaxcg._constraints.context import Context
-from jaxcg._constraints.lagrangian import Seen, Terms
 from jaxcg._constraints.state import Iterate, Outer, Point
 from jaxcg._constraints.survey import Slopes
 from jaxcg._constraints.tracing import shapes_of
@@ -56,16 +55,6 @@ def context_of(program: Program, settings: Settings, limits: Limits, x0: ArrayTr
     )
 
 
-def at_start(program: Program, operands: Operands, context: Context) -> tuple[Seen, Slopes]:
-    x, like = context.start, shapes_of(program).values
-    zeros = jnp.zeros(like.shape, like.dtype)
-    slopes = survey.slopes_at(program, operands, context, x, zeros)
-    outputs = program.objective(operands, x)
-    terms = Terms(multipliers=zeros, penalties=zeros + 1, weight=jnp.ones((), like.dtype))
-    seen = lagrangian.value(outputs.fun, outputs.aux, slopes.rows, terms)[1]
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), (seen, slopes))
-
-
 class Inner(NamedTuple):
     """What the inner solver is given."""
 
@@ -103,8 +92,9 @@ class _Loop:
         self._program, self._operands, self._context = program, operands, context
         self._settings, self._outputs = settings, shapes_of(program).outputs
         self._observer = observers.observer(settings.callback, settings.progress)
-        seen, self._first_slopes = at_start(program, operands, context)
-        self._first = rounds.begin(context, seen, self._first_slopes)
+        zeros = vectors.zeros_like(shapes_of(program).values)
+        self._first_slopes = survey.slopes_at(program, operands, context, context.start, zeros)
+        self._first = rounds.begin(context, self._first_slopes)
         self._inner = Inner.of(program, settings, (*operands, *self._first.terms), context.x0)
 
     def solve(self) -> Solution:
