@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 
 def by_leaf(
@@ -29,3 +31,19 @@ def by_leaf(
             )
     for part, (key, child) in zip(parts, children, strict=True):
         yield from by_leaf(name, part, tree_name, child, path + jax.tree_util.keystr(key))
+
+
+def real_array(name: str, path: str, part: Any, leaf: Any) -> Any:
+    """What a prefix of `x0` gives this leaf, checked."""
+    try:
+        is_traced = any(isinstance(end, jax.core.Tracer) for end in jax.tree.leaves(part))
+        array = jnp.asarray(part) if is_traced or isinstance(part, jax.Array) else np.asarray(part)
+        is_real = any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating))
+        if is_real and np.broadcast_shapes(array.shape, leaf.shape) == leaf.shape:
+            return array
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"`{name}{path}` does not fit `x0{path}`. Pass None, a real number, or an array that "
+        f"broadcasts to {leaf.shape}."
+    )

@@ -117,8 +117,12 @@ def _may_be_sides(bounds: Any) -> bool:
     return not all(isinstance(pair, (tuple, type(bounds))) for pair in bounds)
 
 
+def _filled(side: Any, missing: float) -> Any:
+    return jax.tree.map(lambda end: missing if end is None else end, side, is_leaf=_is_none)
+
+
 def _array(side: Any, missing: float) -> Any:
-    filled = jax.tree.map(lambda end: missing if end is None else end, side, is_leaf=_is_none)
+    filled = _filled(side, missing)
     if isinstance(filled, jax.Array):
         return filled
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(filled))
@@ -140,17 +144,7 @@ def _for_leaf(name: str, side: Any, missing: float, leaf: Any, path: str) -> Any
             f"`x0{path}` is complex, so `bounds` has no meaning for it. Make its real and "
             "imaginary parts separate unknowns."
         )
-    try:
-        array = _array(side, missing)
-        real = any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating))
-        fits = real and np.broadcast_shapes(array.shape, leaf.shape) == leaf.shape
-    except (TypeError, ValueError):
-        fits = False
-    if not fits:
-        raise ValueError(
-            f"`{name}{path}` does not fit `x0{path}`. Pass None, a real number, or an array that "
-            f"broadcasts to {leaf.shape}."
-        )
+    array = prefixes.real_array(name, path, _filled(side, missing), leaf)
     if isinstance(array, jax.core.Tracer):
         return jnp.asarray(array, leaf.dtype)
     with np.errstate(over="ignore"), jax.ensure_compile_time_eval():

@@ -36,20 +36,10 @@ def _weight(path: str, part: Any, leaf: Any) -> Any:
             f"`x0{path}` is complex, and `l1` needs real unknowns. Make its real and imaginary "
             "parts separate unknowns, or give it a weight of None."
         )
-    is_traced = any(isinstance(end, jax.core.Tracer) for end in jax.tree.leaves(part))
-    try:
-        weight: Any = jnp.asarray(part) if is_traced else np.asarray(part)
-        is_real = any(jnp.issubdtype(weight.dtype, kind) for kind in (jnp.integer, jnp.floating))
-        fits = is_real and np.broadcast_shapes(weight.shape, leaf.shape) == leaf.shape
-    except (TypeError, ValueError):
-        fits = False
-    if not fits:
-        raise ValueError(
-            f"`l1{path}` does not fit `x0{path}`. Pass None, a real number, or an array that "
-            f"broadcasts to {leaf.shape}."
-        )
-    if is_traced:  # a negative one then ends the solve as NOT_FINITE
+    weight = prefixes.real_array("l1", path, part, leaf)
+    if isinstance(weight, jax.core.Tracer):  # a negative one then ends the solve as NOT_FINITE
         return jnp.where(weight >= 0, weight.astype(leaf.dtype), jnp.nan)
+    weight = np.asarray(weight)
     if not np.all((weight >= 0) & np.isfinite(weight)):
         raise ValueError(f"`l1{path}` holds {np.min(weight)}; pass finite weights of 0 or more.")
     return weight.astype(leaf.dtype)
