@@ -101,26 +101,24 @@ class Survey(NamedTuple):
     def of(cls, context: Context, x: ArrayTree, slopes: Slopes) -> "Survey":
         values, lower, upper, *_ = slopes.rows
         images, eps = _finite(jnp.abs(slopes.images)), context.eps
-        here, beside = (
-            jnp.abs(vectors.ravel(g)) for g in (slopes.gradient, slopes.nearby_gradient)
-        )
-        steepest = jnp.maximum(_finite(here), _finite(beside))
-        fun_reach = jnp.sum(_finite(steepest * context.extent(x))).astype(values.dtype)
-        size = _finite(
-            jnp.where(fun_reach > 0, fun_reach, jnp.abs(slopes.fun).astype(values.dtype))
-        )
-        unbalanced = context.projected(x, slopes.lagrangian_gradient)
-        left = jnp.sum(_finite(jnp.abs(vectors.ravel(unbalanced))) * context.extent(x)).astype(
-            values.dtype
-        )
         reach, magnitude = jnp.max(images, 0), _finite(jnp.abs(values))
+
+        def effect(sizes: Array, *gradients: Vector) -> Array:
+            """Σ|gⱼ|·sizesⱼ, by the steepest of the gradients in each unknown."""
+            steepest = jnp.max(_finite(jnp.abs(jnp.stack(list(map(vectors.ravel, gradients))))), 0)
+            return jnp.sum(_finite(steepest * sizes)).astype(values.dtype)
+
+        extent, unbalanced = context.extent(x), context.projected(x, slopes.lagrangian_gradient)
+        fun_reach = effect(extent, slopes.gradient, slopes.nearby_gradient)
+        most_left = _MOST_UNBALANCED * jnp.where(fun_reach > 0, fun_reach, jnp.inf)
+        fun = jnp.abs(slopes.fun).astype(values.dtype)
+        size = _finite(jnp.where(fun_reach > 0, fun_reach, fun))
         return cls(
             stationarity=context.norm(unbalanced),
-            is_balanced=~(left > _MOST_UNBALANCED * jnp.where(fun_reach > 0, fun_reach, jnp.inf)),
+            is_balanced=effect(extent, unbalanced) <= most_left,
             fun_reach=fun_reach,
             fun_size=jnp.where(size > 0, size, 1),
-            fun_rounding=eps
-            * jnp.sum(_finite(here * jnp.abs(context.flat(x)))).astype(values.dtype),
+            fun_rounding=eps * effect(jnp.abs(context.flat(x)), slopes.gradient),
             reach=reach,
             margin=_finite(jnp.minimum(jnp.abs(values - lower), jnp.abs(values - upper))),
             target_violation=_TARGET_ULPS * eps * jnp.maximum(jnp.max(images[:2], 0), magnitude),
