@@ -49,7 +49,8 @@ def as_optax(
     gtol: float | None = None,
     batch_fraction: float = 0.7,
     preconditioner: str | None = "auto",
-    **unknown: Any,
+    constraints: None = None,
+    l1: None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """An optimiser that stands where `optax.lbfgs()` would. It needs no learning rate.
 
@@ -69,6 +70,7 @@ def as_optax(
         preconditioner: "rms" divides by the running root mean square of each gradient entry.
             "auto" does so on minibatch steps only, for a CG or L-BFGS method that has no
             preconditioner of its own. None never does.
+        constraints: Not taken, and nor is `l1`. The error says who takes them.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxcg, optax
@@ -79,7 +81,9 @@ def as_optax(
         >>> print(optax.apply_updates(w, updates).round(2))
         [3. 3.]
     """
-    refuse_unknown(unknown, "as_optax")
+    # They are named, since `optax.inject_hyperparams` would pass a catch-all on as a keyword.
+    given = {"constraints": constraints, "l1": l1}
+    refuse_unknown((name for name in given if given[name] is not None), "as_optax")
     chosen = factories.look_up(method)
     own = None if chosen is None else chosen.preconditioner
     if preconditioner not in (None, "rms", "auto"):

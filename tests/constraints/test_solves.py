@@ -290,7 +290,7 @@ def test_bad_constraints_are_named(given, error, text):
         minimize(jnp.sum, START, constraints=given)
 
 
-@pytest.mark.parametrize("option", ["constraints", "l1", "hops"])
+@pytest.mark.parametrize("option", ["constraints", "l1"])
 def test_whoever_takes_no_such_option_says_who_does(option):
     for call in [
         lambda **o: jaxcg.Solver(jnp.sum, **o),
@@ -299,3 +299,8 @@ def test_whoever_takes_no_such_option_says_who_does(option):
     ]:
         with pytest.raises(TypeError, match=f"`{option}`.*jaxcg.multistart"):
             call(**{option: 1})
+
+
+def test_minimize_says_who_takes_hops():
+    with pytest.raises(TypeError, match=r"`hops`.*jaxcg\.multistart"):
+        minimize(jnp.sum, START, hops=3)
