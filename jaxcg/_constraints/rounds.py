@@ -11,7 +11,6 @@ those are right, the inner solver goes on to confirm a minimum of L. That is a l
 nearby, so a last round has only to reach a feasible point at which f is no higher.
 """
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,8 +22,9 @@ from jaxcg._arrays.vectors import select
 from jaxcg._constraints import lagrangian, penalties, watching
 from jaxcg._constraints.context import Context
 from jaxcg._constraints.lagrangian import Seen, Terms
-from jaxcg._constraints.state import Counts, Iterate, Outer, Point, Round, Task
+from jaxcg._constraints.state import Iterate, Outer, Point, Round, Task
 from jaxcg._constraints.survey import GRADIENTS, PRODUCTS, Slopes, Survey
+from jaxcg._loop.counts import Counts
 from jaxcg._loop.status import Status
 
 # All penalties grow unless the largest |dᵢ| over its size has fallen to this share.
@@ -84,7 +84,7 @@ def review(context: Context, outer: Outer, iterate: Iterate, x: Any, slopes: Slo
     survey, is_surveyed = Survey.of(context, x, slopes), outer.round.needs_survey
     here = Point.of(x, iterate.seen, slopes, multipliers(outer, iterate.seen))
     is_near = jnp.all(jnp.abs(iterate.seen.violations) <= context.eps**0.5 * survey.reach)
-    is_unbounded = _has_status(iterate, Status.UNBOUNDED)
+    is_unbounded = iterate.has_status(Status.UNBOUNDED)
     is_unbounded |= is_surveyed & is_near & context.is_far(x) & ~survey.is_balanced
     is_lost = watching.has_run_away(outer, iterate) | is_unbounded
     after = _first_of(
@@ -132,7 +132,7 @@ def _status(context: Context, outer: Outer, iterate: Iterate) -> Array:
     gives_up = (outer.rounds >= _MOST_ROUNDS) | (outer.setbacks > _MOST_SETBACKS)
     return first_true(
         (outer.status != int(Status.RUNNING), outer.status),
-        (_has_status(iterate, *fatal), iterate.status),
+        (iterate.has_status(*fatal), iterate.status),
         (outer.spent.nit >= context.limits.maxiter, Status.MAX_ITERATIONS),
         (gives_up, Status.PRECISION_LIMIT),
         otherwise=Status.RUNNING,
@@ -195,8 +195,8 @@ def _after_seeking(outer: Outer, iterate: Iterate, here: Point) -> Outer:
     again = again._replace(seeks=outer.seeks + 1, is_warm=jnp.array(False))
     # A search from the start itself is no verdict, since f may yet lead to a feasible point.
     goes_back = outer.has_feasible | (outer.rounds == 0)
-    is_least = _has_status(iterate, Status.CONVERGED, Status.RUNNING_OFF)
-    is_cut_off = _has_status(iterate, Status.RUNNING, Status.MAX_EVALUATIONS)
+    is_least = iterate.has_status(Status.CONVERGED, Status.RUNNING_OFF)
+    is_cut_off = iterate.has_status(Status.RUNNING, Status.MAX_EVALUATIONS)
     return _first_of(
         (_is_feasible(outer.survey, here.seen) | is_cut_off, again),
         (goes_back, again._replace(start=outer.last_feasible, setbacks=outer.setbacks + 1)),
@@ -207,7 +207,7 @@ def _after_seeking(outer: Outer, iterate: Iterate, here: Point) -> Outer:
 
 def _after_convergence(context: Context, outer: Outer, iterate: Iterate) -> Outer:
     """The multipliers are right, and the inner solver has ended or has met a tolerance."""
-    is_confirmed = _has_status(iterate, Status.CONVERGED)
+    is_confirmed = iterate.has_status(Status.CONVERGED)
     ending = first_true(
         (is_confirmed | watching.meets_gtol(outer, iterate), Status.CONVERGED),
         (watching.meets_ftol(context, iterate, outer.round.recent_fall), Status.SMALL_CHANGE),
@@ -275,10 +275,6 @@ def _ended(outer: Outer, status: Status | Array, point: Point) -> Outer:
 
 def _is_feasible(survey: Survey, seen: Seen) -> Array:
     return jnp.all(jnp.abs(seen.violations) <= survey.allowed_violation)
-
-
-def _has_status(iterate: Iterate, *statuses: Status) -> Array:
-    return functools.reduce(jnp.logical_or, (iterate.status == int(s) for s in statuses))
 
 
 def _survey_cost(is_made: Array) -> Counts:

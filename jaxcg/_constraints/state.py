@@ -1,6 +1,7 @@
 """The state of a constrained solve, beside that of its inner solver."""
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,9 @@ from jax import Array
 from jaxcg._arrays.vectors import Vector
 from jaxcg._constraints.lagrangian import Seen, Terms
 from jaxcg._constraints.survey import Slopes, Survey
+from jaxcg._loop.counts import Counts
 from jaxcg._loop.state import State
+from jaxcg._loop.status import Status
 
 
 class Task(enum.IntEnum):
@@ -21,18 +24,6 @@ class Task(enum.IntEnum):
 
     def matches(self, task: Array) -> Array:
         return task == int(self)
-
-
-class Counts(NamedTuple):
-    """As in `Result`."""
-
-    nit: Array
-    nfev: Array
-    njev: Array
-    nhev: Array
-
-    def plus(self, other: "Counts") -> "Counts":
-        return Counts(*(a + b for a, b in zip(self, other, strict=True)))
 
 
 class Iterate(NamedTuple):
@@ -55,6 +46,9 @@ class Iterate(NamedTuple):
             phase=state.cursor.phase,
             counts=Counts(nit=state.nit, nfev=state.nfev, njev=state.njev, nhev=state.nhev),
         )
+
+    def has_status(self, *statuses: Status) -> Array:
+        return functools.reduce(jnp.logical_or, (self.status == int(s) for s in statuses))
 
 
 class Round(NamedTuple):

@@ -77,8 +77,7 @@ def _is_restored(context: Context, outer: Outer, iterate: Iterate) -> Array:
 
 def has_failed(iterate: Iterate) -> Array:
     """Whether rounding or noise has stopped the inner solver."""
-    status = iterate.status
-    return (status == int(Status.PRECISION_LIMIT)) | (status == int(Status.LINE_SEARCH_FAILED))
+    return iterate.has_status(Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
 
 
 def dual_gain(outer: Outer, seen: Seen) -> Array:

@@ -13,9 +13,9 @@ from jax import Array
 
 from jaxcg._arrays import control, vectors
 from jaxcg._constraints.outcome import ConstrainedHistory
-from jaxcg._constraints.state import Counts
 from jaxcg._derivatives.implicit_constraints import Solution
 from jaxcg._loop import history as histories
+from jaxcg._loop.counts import Counts
 from jaxcg._loop.limits import EVALUATIONS_PER_ITERATION, Limits
 from jaxcg._loop.result import Result
 from jaxcg._loop.status import Status

@@ -20,6 +20,7 @@ from jaxcg._arrays.control import first_true
 from jaxcg._arrays.patternless import patternless
 from jaxcg._arrays.vectors import select
 from jaxcg._confirm.rounding import ALLOWED
+from jaxcg._loop.counts import Counts
 from jaxcg._loop.status import Status
 from jaxcg._squares import checks, losses, roots
 from jaxcg._squares.context import Context
@@ -27,7 +28,7 @@ from jaxcg._squares.descent import Descent
 from jaxcg._squares.jacobians import Jacobian, flushed
 from jaxcg._squares.past import Best, Past, start_sizes
 from jaxcg._squares.point import Point
-from jaxcg._squares.state import Check, Counts, Move, State
+from jaxcg._squares.state import Check, Move, State
 from jaxcg._squares.steps import Model
 from jaxcg._squares.trials import Departure, Search
 

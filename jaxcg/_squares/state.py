@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._loop.counts import Counts
 from jaxcg._squares.descent import Descent
 from jaxcg._squares.past import Best, Past
 
@@ -47,15 +48,6 @@ class Check(NamedTuple):
     @property
     def is_under_way(self) -> Array:
         return ~Move.STEP.matches(self.move)
-
-
-class Counts(NamedTuple):
-    """As in `Result`."""
-
-    nit: Array
-    nfev: Array
-    njev: Array
-    nhev: Array
 
 
 class State(NamedTuple):

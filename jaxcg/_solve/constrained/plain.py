@@ -14,10 +14,11 @@ from jaxcg._arrays import placement
 from jaxcg._constraints import curvature, inner, outcome, rounds, survey, watching
 from jaxcg._constraints.context import Context
 from jaxcg._constraints.lagrangian import Terms
-from jaxcg._constraints.state import Counts, Iterate, Point
+from jaxcg._constraints.state import Iterate, Point
 from jaxcg._constraints.survey import Slopes
 from jaxcg._constraints.tracing import shapes_of
 from jaxcg._drivers import plain
+from jaxcg._loop.counts import Counts
 from jaxcg._loop.limits import MOST_ITERATIONS, Limits
 from jaxcg._loop.result import Result
 from jaxcg._loop.state import State
