@@ -19,16 +19,17 @@ def column(records, solver):
     solvable = [r for r in records if KNOWN[r["problem"]]["lowest"]]
     both = [(r[solver], r["SLSQP"]) for r in solvable if r[solver]["solved"] & r["SLSQP"]["solved"]]
 
-    def ratio(key):
-        ratios = [mine[key] / theirs[key] for mine, theirs in both if key in mine]
+    def ratio(key, of):
+        ratios = [mine[key] / theirs[of] for mine, theirs in both if key in mine]
         return statistics.geometric_mean(ratios) if ratios else ""
 
     return [
         f"{sum(r[solver]['solved'] for r in solvable)} of {len(solvable)}",
         sum(r[solver]["solved"] and r[solver].get("success", True) for r in solvable),
         sum(r[solver].get("success", False) > r[solver]["solved"] for r in records),
-        ratio("evaluations"),
-        ratio("seconds"),
+        ratio("evaluations", "evaluations"),
+        ratio("passes", "evaluations"),
+        ratio("seconds", "seconds"),
     ]
 
 
@@ -51,10 +52,17 @@ def main():
         misses = [r for r in records if r[form]["success"] or KNOWN[r["problem"]]["lowest"]]
         misses = [f"{r['problem']} ({r[form]['status']})" for r in misses if not r[form]["solved"]]
         print(f"Not solved, {form}: {', '.join(misses)}")
-    labels = "Solved", "With success", "False successes", "Evaluations", "Time under `jit`"
+    labels = (
+        "Solved",
+        "With success",
+        "False successes",
+        "Evaluations",
+        "Passes",
+        "Time under `jit`",
+    )
     columns = [column(records, form) for form in options.forms]
     print_table(["", *options.forms], zip(labels, *columns, strict=True))
-    print(f"SLSQP solves {column(records, 'SLSQP')[0]}. The last two rows are over its figures.")
+    print(f"SLSQP solves {column(records, 'SLSQP')[0]}. The last three rows are over its figures.")
 
 
 if __name__ == "__main__":

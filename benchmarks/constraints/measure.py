@@ -85,7 +85,8 @@ def measure(name, seed, forms, is_timed):
             "solved": judge.is_solved(np.float64(end.x) / inputs[1][0], form == "float32"),
             "success": bool(end.success),
             "status": jaxcg.Status(int(end.status)).name,
-            "evaluations": int(end.nfev + end.nhev),
+            "evaluations": int(end.nfev),
+            "passes": int(end.nfev + end.nhev),
         }
         if is_timed and form == "as given":
             solve = jax.jit(lambda *inputs: ours(case, *inputs).x)

@@ -43,6 +43,16 @@ class Context:
     def flat(self, x: ArrayTree) -> Array:
         return vectors.ravel(self.layout.pack(x))
 
+    def tree(self, flat: Array) -> ArrayTree:
+        return self.layout.unpack(vectors.unravel(flat, self.layout.pack(self.x0)))
+
+    @property
+    def flat_bounds(self) -> tuple[Array, Array]:
+        if (box := self.box) is None:
+            far = jnp.full_like(self.flat(self.x0), jnp.inf)
+            return -far, far
+        return vectors.ravel(box.lower), vectors.ravel(box.upper)
+
     def extent(self, x: ArrayTree) -> Array:
         """Of each unknown: its size at x, or at the start if that is more.
 

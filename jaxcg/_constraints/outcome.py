@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxcg._constraints.context import Context
+from jaxcg._constraints.lagrangian import Seen
 from jaxcg._constraints.state import Iterate, Outer, Point
+from jaxcg._loop.counts import Counts
 from jaxcg._loop.result import Result
 from jaxcg._loop.status import Status
 
@@ -27,17 +29,29 @@ class ConstrainedHistory(NamedTuple):
     violation: Array
 
 
-def entry(outer: Outer, iterate: Iterate, step: Array, x: Any) -> ConstrainedHistory:
-    counts = outer.spent.plus(iterate.counts)
-    return ConstrainedHistory(
-        fun=iterate.seen.fun,
-        gradient_norm=iterate.gradient_norm,
-        step=step,
-        nfev=counts.nfev,
-        njev=counts.njev,
-        x=x,
-        violation=jnp.max(jnp.abs(iterate.seen.violations)),
-    )
+class Progress(NamedTuple):
+    """What a history keeps of an iterate of either kind."""
+
+    seen: Seen
+    gradient_norm: Array
+    step: Array
+    counts: Counts  # of the whole solve
+
+    @classmethod
+    def of_round(cls, outer: Outer, iterate: Iterate, step: Array) -> "Progress":
+        counts = outer.spent.plus(iterate.counts)
+        return cls(iterate.seen, gradient_norm=iterate.gradient_norm, step=step, counts=counts)
+
+    def entry(self, x: Any) -> ConstrainedHistory:
+        return ConstrainedHistory(
+            fun=self.seen.fun,
+            gradient_norm=self.gradient_norm,
+            step=self.step,
+            nfev=self.counts.nfev,
+            njev=self.counts.njev,
+            x=x,
+            violation=jnp.max(jnp.abs(self.seen.violations)),
+        )
 
 
 def result(outputs: Any, context: Context, outer: Outer) -> Result:
@@ -66,10 +80,9 @@ def result(outputs: Any, context: Context, outer: Outer) -> Result:
 
 
 def result_on_the_way(
-    outputs: Any, context: Context, outer: Outer, iterate: Iterate, point: Point
+    outputs: Any, context: Context, outer: Outer, spent: Counts, point: Point
 ) -> Result:
     """For a callback or a bar."""
-    spent = outer.spent.plus(iterate.counts)
     return result(outputs, context, outer._replace(best=point, spent=spent))
 
 

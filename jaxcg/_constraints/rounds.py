@@ -72,7 +72,7 @@ def begin(context: Context, slopes: Slopes) -> Outer:
         is_confirmed=no,
         best=Point.of(x, seen, slopes, zeros),
         last_feasible=x,
-        has_feasible=_is_feasible(survey, seen),
+        has_feasible=survey.is_feasible(seen.violations),
     )
     # With no slope, f gives the penalties no size. At a feasible point it will.
     has_no_slope = vectors.max_norm(slopes.gradient) == 0
@@ -86,14 +86,14 @@ def review(context: Context, outer: Outer, iterate: Iterate, x: Any, slopes: Slo
     is_near = jnp.all(jnp.abs(iterate.seen.violations) <= context.eps**0.5 * survey.reach)
     is_unbounded = iterate.has_status(Status.UNBOUNDED)
     is_unbounded |= is_surveyed & is_near & context.is_far(x) & ~survey.is_balanced
-    is_lost = watching.has_run_away(outer, iterate) | is_unbounded
+    is_lost = watching.has_run_away(outer, iterate.seen) | is_unbounded
     after = _first_of(
         (is_lost & ~is_near & Task.DESCEND.matches(outer.task), _dropped(outer, iterate.seen)),
         (is_unbounded & outer.was_unbounded, _ended(outer, Status.UNBOUNDED, here)),
         (is_unbounded, _seeking_from_the_start(context, outer)),
         otherwise=_after_round(
             context,
-            select(is_surveyed, _with_survey(outer, here, survey), outer),
+            select(is_surveyed, with_survey(outer, here, survey), outer),
             iterate,
             here,
             is_near=is_near & is_surveyed,
@@ -109,7 +109,7 @@ def _after_round(
 ) -> Outer:
     """One that has not run away. `is_near` says whether it is known to be all but feasible."""
     onward = outer._replace(start=here.x, is_warm=jnp.array(True))
-    eased = _descending(penalties.eased(onward))._replace(is_warm=jnp.array(False))
+    eased = descending(penalties.eased(onward))._replace(is_warm=jnp.array(False))
     is_stuck = watching.has_failed(iterate) & is_near & (outer.stalls > 0)
     has_converged = watching.multipliers_have_converged(context, outer, iterate.seen)
     return _first_of(
@@ -139,7 +139,7 @@ def _status(context: Context, outer: Outer, iterate: Iterate) -> Array:
     )
 
 
-def _with_survey(outer: Outer, here: Point, survey: Survey) -> Outer:
+def with_survey(outer: Outer, here: Point, survey: Survey) -> Outer:
     """The best point is that with the least f + Σ(2|λᵢ| + ρᵢ|vᵢ|)·|vᵢ|, for violations v."""
 
     def merit(seen: Seen) -> Array:
@@ -147,7 +147,7 @@ def _with_survey(outer: Outer, here: Point, survey: Survey) -> Outer:
         prices = 2 * jnp.abs(here.multipliers) + outer.terms.penalties * violations
         return seen.fun.astype(prices.dtype) + jnp.sum(prices * violations)
 
-    is_feasible = _is_feasible(survey, here.seen)
+    is_feasible = survey.is_feasible(here.seen.violations)
     return outer._replace(
         survey=survey,
         best=select(merit(here.seen) <= merit(outer.best.seen), here, outer.best),
@@ -185,20 +185,21 @@ def _seeking(outer: Outer) -> Outer:
 
 def _seeking_from_the_start(context: Context, outer: Outer) -> Outer:
     """Far out any violation looks small. So f is unbounded only if a nearer point is feasible."""
-    outer = outer._replace(start=context.start, survey=outer.first_survey)
+    start = select(outer.rounds == 0, outer.start, context.start)
+    outer = outer._replace(start=start, survey=outer.first_survey)
     outer = outer._replace(has_feasible=jnp.array(False), was_unbounded=jnp.array(True))
     return _seeking(penalties.afresh(outer))
 
 
 def _after_seeking(outer: Outer, iterate: Iterate, here: Point) -> Outer:
-    again = _descending(penalties.afresh(outer))
+    again = descending(penalties.afresh(outer))
     again = again._replace(seeks=outer.seeks + 1, is_warm=jnp.array(False))
     # A search from the start itself is no verdict, since f may yet lead to a feasible point.
     goes_back = outer.has_feasible | (outer.rounds == 0)
     is_least = iterate.has_status(Status.CONVERGED, Status.RUNNING_OFF)
     is_cut_off = iterate.has_status(Status.RUNNING, Status.MAX_EVALUATIONS)
     return _first_of(
-        (_is_feasible(outer.survey, here.seen) | is_cut_off, again),
+        (outer.survey.is_feasible(here.seen.violations) | is_cut_off, again),
         (goes_back, again._replace(start=outer.last_feasible, setbacks=outer.setbacks + 1)),
         (is_least, _ended(outer, Status.INFEASIBLE, here)),
         otherwise=_ended(outer, iterate.status, here),
@@ -222,7 +223,7 @@ def _after_convergence(context: Context, outer: Outer, iterate: Iterate) -> Oute
         is_confirmed=is_confirmed,
     )
     # With λ right, a lower ρ may leave a minimum that rounding does not hide.
-    softened = _descending(penalties.scaled(outer._replace(terms=terms), 1 / _SOFTENING))
+    softened = descending(penalties.scaled(outer._replace(terms=terms), 1 / _SOFTENING))
     softened = softened._replace(is_softened=jnp.array(True))
     return _first_of(
         (ending == int(Status.RUNNING), outer._replace(terms=terms)),
@@ -233,11 +234,11 @@ def _after_convergence(context: Context, outer: Outer, iterate: Iterate) -> Oute
 
 def _after_settling(context: Context, outer: Outer, here: Point, minimum: Any) -> Outer:
     """End if it went from that `minimum` of L to a feasible point that is no higher, or go on."""
-    is_feasible = _is_feasible(outer.survey, here.seen)
+    is_feasible = outer.survey.is_feasible(here.seen.violations)
     is_minimum = outer.is_confirmed & outer.survey.is_balanced
     is_minimum &= _has_closed_gap(context, outer, here, minimum)
     afresh = penalties.afresh(outer)._replace(is_warm=jnp.array(False))
-    again = _descending(select(outer.survey.is_balanced, outer, afresh))
+    again = descending(select(outer.survey.is_balanced, outer, afresh))
     norm = outer.survey.stationarity
     succeeds = (norm <= outer.tolerance) | (is_minimum & context.limits.accepts_a_minimum(norm))
     outer = outer._replace(is_confirmed=is_minimum & is_feasible)
@@ -259,7 +260,7 @@ def _has_closed_gap(context: Context, outer: Outer, here: Point, minimum: Any) -
     return (fun - outer.lower_bound <= _GAP * rounding) | has_stayed
 
 
-def _descending(outer: Outer) -> Outer:
+def descending(outer: Outer) -> Outer:
     return outer._replace(
         task=jnp.int32(Task.DESCEND),
         terms=outer.terms._replace(weight=jnp.ones_like(outer.terms.weight)),
@@ -271,10 +272,6 @@ def _descending(outer: Outer) -> Outer:
 
 def _ended(outer: Outer, status: Status | Array, point: Point) -> Outer:
     return outer._replace(status=jnp.int32(status), best=point)
-
-
-def _is_feasible(survey: Survey, seen: Seen) -> Array:
-    return jnp.all(jnp.abs(seen.violations) <= survey.allowed_violation)
 
 
 def _survey_cost(is_made: Array) -> Counts:

@@ -1,8 +1,9 @@
 """The sizes of f and of each constraint near a point, which take the units out of every test.
 
-They come from a few products with the constraints' Jacobian J, which is never held.
+They come from a few products with the constraints' Jacobian J, which need not be held.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -28,7 +29,19 @@ _ALLOWED_POWER = 0.75
 # The rounding in a penalty can stop the inner solver where the multipliers leave this share of f's
 # slope, and that is no minimum.
 _MOST_UNBALANCED = 0.05
-_ADVICE = "JAX cannot differentiate `constraints`. Give the offending part a `jax.custom_jvp`."
+NO_DERIVATIVE = (
+    "JAX cannot differentiate `constraints`. Give the offending part a `jax.custom_jvp`."
+)
+
+
+class Values(NamedTuple):
+    """What one evaluation gives."""
+
+    x: ArrayTree
+    fun: Array
+    aux: Any
+    gradient: Vector  # of f
+    rows: Rows
 
 
 class Slopes(NamedTuple):
@@ -58,19 +71,28 @@ def nearby(context: Context, x: ArrayTree) -> Vector:
     return moved if box is None else vectors.select(box.is_empty, point, box.clip(moved))
 
 
-def slopes_at(
-    program: Program, operands: Operands, context: Context, x: ArrayTree, multipliers: Array
-) -> Slopes:
-    objective, point = TracedObjective(program, operands), program.layout.pack(x)
+def constraints_near(
+    program: Program, operands: Operands, x: ArrayTree
+) -> tuple[Callable[[Array], Array], Array]:
+    """Their values as a function of the flat unknowns, and x as those."""
+    point = program.layout.pack(x)
 
     def values(flat: Array) -> Array:
         tree = program.layout.unpack(vectors.unravel(flat, point))
         return rows_at(program, operands, tree).values
 
+    return values, vectors.ravel(point)
+
+
+def slopes_at(
+    program: Program, operands: Operands, context: Context, x: ArrayTree, multipliers: Array
+) -> Slopes:
+    objective, point = TracedObjective(program, operands), program.layout.pack(x)
+    values, flat = constraints_near(program, operands, x)
     both = tuple(map(jnp.stack, zip(point, nearby(context, x), strict=True)))
-    found, flat = jax.lax.map(objective.evaluate, both), context.flat(x)
+    found = jax.lax.map(objective.evaluate, both)
     gradient, nearby_gradient = (tuple(block[k] for block in found.gradient) for k in (0, 1))
-    with explained(_ADVICE):
+    with explained(NO_DERIVATIVE):
         images = jax.lax.map(objective.linearise(values, flat), probes(context, x))
         (pull,) = jax.vjp(values, flat)[1](multipliers)
     rows = rows_at(program, operands, x)._replace(outputs=None, equalities=None)
@@ -82,6 +104,22 @@ def slopes_at(
         rows=rows,
         fun=found.fun[0],
         aux=jax.tree.map(lambda leaf: leaf[0], found.aux),
+    )
+
+
+def slopes_by(
+    context: Context, found: Values, jacobian: Array, nearby_gradient: Vector, multipliers: Array
+) -> Slopes:
+    """From a Jacobian that is held."""
+    pull = vectors.unravel(vectors.matmul(multipliers, jacobian), found.gradient)
+    return Slopes(
+        gradient=found.gradient,
+        nearby_gradient=nearby_gradient,
+        lagrangian_gradient=vectors.add(found.gradient, 1, pull),
+        images=vectors.matmul(probes(context, found.x).astype(jacobian.dtype), jacobian.T),
+        rows=found.rows,
+        fun=found.fun,
+        aux=found.aux,
     )
 
 
@@ -125,6 +163,9 @@ class Survey(NamedTuple):
             # Terms that cancel, as in eˣ - 1, do not show at x. They do at the extent.
             allowed_violation=eps**_ALLOWED_POWER * jnp.maximum(reach, magnitude),
         )
+
+    def is_feasible(self, violations: Array) -> Array:
+        return jnp.all(jnp.abs(violations) <= self.allowed_violation)
 
     @property
     def sizes(self) -> Array:

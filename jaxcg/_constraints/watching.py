@@ -36,7 +36,7 @@ def watched(context: Context, outer: Outer, iterate: Iterate) -> Round:
         _is_restored(context, outer, iterate),
     )
     is_paused = descends & (nit >= outer.patience) & ~(has_ended | is_done)
-    is_routine = descends & ~has_run_away(outer, iterate) & ~outer.needs_sizes
+    is_routine = descends & ~has_run_away(outer, iterate.seen) & ~outer.needs_sizes
     is_routine &= ~has_ended | (iterate.status == int(Status.CONVERGED))
     return Round(
         first_norm=jnp.where(nit > 0, last.first_norm, iterate.gradient_norm.astype(fall.dtype)),
@@ -56,7 +56,7 @@ def _has_descended(context: Context, outer: Outer, iterate: Iterate, fall: Array
     has_responded = iterate.gradient_norm <= _OF_FIRST_GRADIENT * outer.round.first_norm
     has_responded &= iterate.counts.nit > 0
     meets_a_tolerance = meets_gtol(outer, iterate) | meets_ftol(context, iterate, fall)
-    return has_run_away(outer, iterate) | jnp.where(
+    return has_run_away(outer, iterate.seen) | jnp.where(
         multipliers_have_converged(context, outer, iterate.seen),
         meets_a_tolerance,
         (has_slowed | (iterate.phase == CONFIRM)) & has_responded,
@@ -103,9 +103,9 @@ def multipliers_have_converged(context: Context, outer: Outer, seen: Seen) -> Ar
     return is_negligible | jnp.all(distances <= survey.allowed_violation)
 
 
-def has_run_away(outer: Outer, iterate: Iterate) -> Array:
+def has_run_away(outer: Outer, seen: Seen) -> Array:
     """L need have no lower bound away from the feasible set, if ρ is too small."""
-    return jnp.any(jnp.abs(iterate.seen.violations) > _RUNAWAY * outer.survey.sizes)
+    return jnp.any(jnp.abs(seen.violations) > _RUNAWAY * outer.survey.sizes)
 
 
 def meets_gtol(outer: Outer, iterate: Iterate) -> Array:

@@ -1,4 +1,4 @@
-"""Constraints for `as_scipy`: NumPy's functions, as what answers the plain driver of the rounds."""
+"""Constraints for `as_scipy`: NumPy's functions, as what answers the plain driver."""
 
 import math
 from typing import Any, cast
@@ -12,7 +12,8 @@ from jaxcg._constraints import lagrangian, survey
 from jaxcg._constraints.context import Context
 from jaxcg._constraints.kinds import Range
 from jaxcg._constraints.lagrangian import Seen, Terms
-from jaxcg._constraints.survey import Slopes
+from jaxcg._constraints.sqp.oracle import Oracle
+from jaxcg._constraints.survey import Slopes, Values
 from jaxcg._constraints.tracing import Rows
 from jaxcg._drivers.plain import Solve
 from jaxcg._loop.limits import MOST_ITERATIONS, Limits
@@ -21,6 +22,7 @@ from jaxcg._scipy.evaluator import HostEvaluator
 from jaxcg._scipy.host import HostFunctions
 from jaxcg._scipy.watch import stops
 from jaxcg._solve.constrained import plain
+from jaxcg._solve.constrained.traced import begins_with_sqp
 from jaxcg._solve.observers import Watcher
 from jaxcg._solve.options import Setup
 
@@ -56,6 +58,22 @@ class HostProblem:
             eps=float(np.finfo(float).eps),
             euclidean=self._settings.euclidean,
         )
+        count = len(self._lower)
+        uses_sqp = begins_with_sqp(self.context, self._settings, count, host.preconditioner)
+        oracle = Oracle(values=self._values, jacobian=self._dense_jacobian, lagrangian=None)
+        self.oracle = oracle if uses_sqp else None
+
+    def _values(self, x: Any) -> Values:
+        x = np.asarray(x)
+        with self.as_the_caller():
+            both: Any = self._host.evaluate(x)
+            return Values(x=x, fun=both[0], aux=None, gradient=(both[1:],), rows=self._rows(x))
+
+    def _dense_jacobian(self, x: Any) -> Any:
+        x = np.asarray(x)
+        with self.as_the_caller():
+            jacobian = self._jacobian(x, self._rows(x))
+        return jacobian.toarray() if scipy.sparse.issparse(jacobian) else jacobian
 
     def slopes(self, x: Any, multipliers: Any) -> Slopes:
         x = np.asarray(x)
@@ -74,15 +92,13 @@ class HostProblem:
             aux=None,
         )
 
-    def solver(self, terms: Terms, limits: Limits, x: Any) -> tuple[Solve, bool]:
+    def solver(self, terms: Terms, limits: Limits, x: Any) -> Solve:
         layout, bounded = self._evaluator.layout, limits.bounds is not None
         method = self._settings.method_for(layout, layout.vector_like(), math.inf, None, bounded)
         with self.as_the_caller():
             evaluator = _Evaluator(_Lagrangian(self, terms, **vars(self._host)))
         euclidean = self._settings.euclidean
-        return Solve(
-            evaluator, method, limits, automatic=False, euclidean=euclidean, pauses=True
-        ), False
+        return Solve(evaluator, method, limits, automatic=False, euclidean=euclidean, pauses=True)
 
     def evaluate(self, x: np.ndarray, terms: Terms) -> tuple[np.ndarray, Seen]:
         """L with its gradient after it, and its aux."""

@@ -1,18 +1,12 @@
 """The parts of a constrained solve, each against another calculation."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxcg import Box, Equal
-from jaxcg._constraints import curvature, lagrangian
-from jaxcg._constraints.kinds import ranges_of
+from jaxcg._constraints import lagrangian
 from jaxcg._constraints.lagrangian import Terms
 from jaxcg._constraints.tracing import Rows
-from jaxcg._solve.constrained.traced import context_of
-from jaxcg._solve.options import set_up
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -38,17 +32,3 @@ def test_nan_in_a_value_or_a_limit_is_never_taken_for_slack():
     terms = Terms(np.zeros(1), np.ones(1), np.float64(1))
     for rows in np.where(np.eye(3), np.nan, [0, -1, 1])[..., None]:
         assert np.isnan(lagrangian.value(np.float64(0), None, Rows(*rows), terms)[0])
-
-
-def test_the_preconditioner_inverts_the_hessian_of_the_free_unknowns():
-    x, rows = jnp.array([0.0, 1, 2, 3]), np.random.default_rng(0).normal(size=(2, 4))
-    setup = set_up(lambda x: 1e4 * x[0] + x @ x / 2, bounds=Box(0))
-    setup = setup._replace(constraints=ranges_of(Equal(lambda x: rows @ x)))
-    program, operands = setup.trace(x, ())
-    operands = (*operands, *Terms(jnp.ones(2), jnp.array([3.0, 50]), jnp.ones(())))
-    augmented = lagrangian.program_of(program, operands, x)
-    context = context_of(program, setup.settings, setup.limits(x), x)
-    found = jax.jit(lambda x: curvature.inverse_hessian(augmented, operands, context, x))(x)
-    hessian = np.eye(4) + rows.T * [3, 50] @ rows
-    hessian[0, 1:] = hessian[1:, 0] = 0
-    assert_allclose(found, np.linalg.inv(hessian), atol=1e-10)

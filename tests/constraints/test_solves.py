@@ -223,7 +223,7 @@ def test_gtol_bounds_the_gradient_of_the_lagrangian_at_a_feasible_point():
 
 
 def test_limits_end_it_at_a_point_whose_figures_are_its_own():
-    for limit, status in [({"maxiter": 6}, 1), ({"maxfev": 15}, 9), ({"maxiter": 0}, 1)]:
+    for limit, status in [({"maxiter": 6}, 1), ({"maxfev": 9}, 9), ({"maxiter": 0}, 1)]:
         result = on_a_ring(**limit)
         assert result.status == status and not result.at_minimum
         assert result.nit <= limit.get("maxiter", 99) and result.nfev <= limit.get("maxfev", 99)

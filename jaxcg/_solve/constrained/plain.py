@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import jax
@@ -11,10 +12,14 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxcg._arrays import placement
-from jaxcg._constraints import curvature, inner, outcome, rounds, survey, watching
+from jaxcg._constraints import inner, lagrangian, outcome, rounds, survey, watching
 from jaxcg._constraints.context import Context
 from jaxcg._constraints.lagrangian import Terms
-from jaxcg._constraints.state import Iterate, Point
+from jaxcg._constraints.outcome import Progress
+from jaxcg._constraints.sqp import hand_over, iteration
+from jaxcg._constraints.sqp import state as sqp
+from jaxcg._constraints.sqp.oracle import Oracle, oracle_of
+from jaxcg._constraints.state import Iterate, Outer, Point
 from jaxcg._constraints.survey import Slopes
 from jaxcg._constraints.tracing import shapes_of
 from jaxcg._drivers import plain
@@ -23,23 +28,25 @@ from jaxcg._loop.limits import MOST_ITERATIONS, Limits
 from jaxcg._loop.result import Result
 from jaxcg._loop.state import State
 from jaxcg._loop.status import UNDECIDED, Status
+from jaxcg._objective.program import Program
 from jaxcg._solve import plain_calls
-from jaxcg._solve.constrained.traced import Inner, context_of
+from jaxcg._solve.constrained.traced import begins_with_sqp, context_of
 from jaxcg._solve.observers import Bar, Watcher
 from jaxcg._solve.plain_calls import Call
 
 
 class Problem(Protocol):
-    """What answers the rounds."""
+    """What answers SQP and the rounds."""
 
     context: Context
     outputs: Any  # the shapes of what the constraints return
     no_multipliers: Any  # a zero for each entry of those
+    oracle: Oracle | None  # None if the solve is not to begin with SQP
 
     def slopes(self, x: ArrayTree, multipliers: Array) -> Slopes: ...
 
-    def solver(self, terms: Terms, limits: Limits, x: ArrayTree) -> tuple[plain.Solve, bool]:
-        """One for L that has yet to begin, and whether it has a preconditioner, made at x."""
+    def solver(self, terms: Terms, limits: Limits, x: ArrayTree) -> plain.Solve:
+        """One for L that has yet to begin."""
 
 
 def minimize(call: Call, x0: ArrayTree) -> Result:
@@ -57,25 +64,40 @@ class _TracedProblem:
         self.context = context_of(program, settings, limits, x0)
         self.outputs, values = shapes_of(program).outputs, shapes_of(program).values
         self.no_multipliers = np.zeros(values.shape, values.dtype)
-        self._inner: Inner | None = None
+        uses_sqp = begins_with_sqp(self.context, settings, values.size, program.preconditioner)
+        self.oracle = oracle_of(program, self._operands) if uses_sqp else None
+        self._augmented: Program | None = None
 
     def slopes(self, x: ArrayTree, multipliers: Array) -> Slopes:
         return self._program.jit(survey.slopes_at)(self._operands, self.context, x, multipliers)
 
-    def solver(self, terms: Terms, limits: Limits, x: ArrayTree) -> tuple[plain.Solve, bool]:
+    def solver(self, terms: Terms, limits: Limits, x: ArrayTree) -> plain.Solve:
         operands = (*self._operands, *terms)
-        self._inner = self._inner or Inner.of(self._program, self._settings, operands, x)
-        if self._inner.is_preconditioned:
-            make = self._inner.augmented.jit(curvature.inverse_hessian)
-            operands = (*operands, make(operands, self.context, x))
-        call = Call(self._inner.program, self._inner.settings, operands, limits)
-        return plain_calls.unstarted(call, x, None, iterations=1)[0], self._inner.is_preconditioned
+        self._augmented = self._augmented or lagrangian.program_of(self._program, operands, x)
+        call = Call(self._augmented, self._settings.inner(), operands, limits)
+        return plain_calls.unstarted(call, x, None, iterations=1)[0]
 
 
 _begin, _watched, _review = jax.jit(rounds.begin), jax.jit(watching.watched), jax.jit(rounds.review)
-_start = jax.jit(lambda context: context.start)
-_with_hessian_counted = jax.jit(curvature.with_hessian_counted)
-_multipliers, _entry = jax.jit(rounds.multipliers), jax.jit(outcome.entry)
+_start, _multipliers = jax.jit(lambda context: context.start), jax.jit(rounds.multipliers)
+_progress, _sqp_point = jax.jit(Progress.of_round), jax.jit(sqp.State.point)
+_entry = jax.jit(Progress.entry)
+
+
+@jax.jit(static_argnums=2)
+def _sqp_entry(context: Context, state: sqp.State, iterates: bool) -> Any:
+    return state.progress(context).entry(context.layout.pack(state.found.x) if iterates else None)
+
+
+def _repeat(is_due: Callable[[Any], Any], update: Callable[[Any], Any], state: Any) -> Any:
+    while is_due(state):
+        state = update(state)
+    return state
+
+
+_FLOW = iteration.Flow(
+    repeat=_repeat, once=lambda is_due, update, state: update(state) if is_due(state) else state
+)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -88,19 +110,24 @@ class Solve:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._context = problem, problem.context
-        self._slopes = problem.slopes(_start(self._context), problem.no_multipliers)
-        self._outer = _begin(self._context, self._slopes)
-        self._iterations, self._is_stopped = self._iterate(), False
+        self._sqp: sqp.State | None = None  # while that is what iterates
+        if problem.oracle is None:
+            self._slopes = problem.slopes(_start(self._context), problem.no_multipliers)
+            self._outer = _begin(self._context, self._slopes)
+        else:
+            self._sqp, self._outer, self._slopes = hand_over.begin(problem.oracle, self._context)
+        self._iterations = itertools.chain(self._by_sqp(), self._by_rounds())
+        self._is_stopped = False
         self.nit = -1  # until the start has been evaluated
 
     def advance(self, iterations: int) -> None:
         """Go on until the solve ends, or has made so many more iterations."""
         last = max(self.nit, 0) + iterations
-        while self.nit < last and next(self._iterations, False):
-            self.nit = int(self._outer.spent.nit) + self._inner.nit
+        while self.nit < last and (nit := next(self._iterations, None)) is not None:
+            self.nit = nit
 
     def stop(self) -> None:
-        """Make no more iterations, but review the round so far."""
+        """Make no more iterations, but review those so far."""
         self._is_stopped = True
         self.advance(MOST_ITERATIONS)
 
@@ -109,53 +136,61 @@ class Solve:
         return Status(int(self._outer.status))
 
     def entry(self, iterates: bool) -> Any:
+        if self._sqp is not None:
+            return jax.device_get(_sqp_entry(self._context, self._sqp, iterates))
         row = self._inner.entry(iterates)
-        found = _entry(self._outer, self._reading(), row.step, None)
-        return jax.tree.map(np.asarray, found)._replace(x=row.x)
+        found = _entry(_progress(self._outer, self._reading(), row.step), None)
+        return jax.device_get(found)._replace(x=row.x)
 
     def result(self, lowest: bool = True) -> Result:
         """At the best point once it has ended, and else at the current one."""
         leaves, structure = jax.tree.flatten(self._problem.outputs)
-        show = functools.partial(_shown, self._form(), structure, tuple(leaves), self._context)
+        inputs = structure, tuple(leaves), self._context, self._outer
         if self.status != Status.RUNNING:
-            return show(self._outer)
+            return _shown(outcome.result, *inputs)
+        return _shown(outcome.result_on_the_way, *inputs, *self._spent_and_point())
+
+    def _spent_and_point(self) -> tuple[Counts, Point]:
+        if self._sqp is not None:
+            return self._sqp.counts, _sqp_point(self._sqp)
         iterate, x = self._reading(), self._inner.result(lowest=False).x
         multipliers = _multipliers(self._outer, iterate.seen)
         point = Point.of(x, iterate.seen, self._problem.slopes(x, multipliers), multipliers)
-        return show(self._outer, iterate, point)
+        return jax.device_get(self._outer.spent).plus(iterate.counts), point
 
-    def _form(self) -> Any:
-        return outcome.result_on_the_way if self.status == Status.RUNNING else outcome.result
+    def _by_sqp(self) -> Iterator[int]:
+        """It yields `nit` at the start, and after each iteration."""
+        if self._sqp is None or (oracle := self._problem.oracle) is None:
+            return
+        yield 0
+        while self._sqp.is_running and not self._is_stopped:
+            self._sqp = iteration.iterate(_FLOW, oracle, self._context, self._sqp)
+            yield int(self._sqp.counts.nit)
+        self._go_on_with(hand_over.end(_FLOW, oracle, self._context, self._outer, self._sqp))
+        self._sqp = None
 
-    def _iterate(self) -> Iterator[bool]:
-        """It pauses at the start of each round, and after each iteration."""
+    def _by_rounds(self) -> Iterator[int]:
+        """It yields `nit` at the start of each round, and after each iteration."""
         context, state = self._context, None
         while self.status == Status.RUNNING:
-            self._hand_on(state and inner.to_restart(state, self._outer), restarts=True)
+            outer = self._outer
+            self._inner = self._problem.solver(
+                outer.terms, inner.limits(context, outer), outer.start
+            )
+            if state is None:
+                self._inner.start(outer.start, confirms=True)
+            else:
+                self._inner.resume(inner.to_restart(state, outer), True, confirms=True)
             self._inner.advance(0)
             while True:
                 watched = _watched(context, self._outer, self._reading())
                 self._outer = self._outer._replace(round=watched)
-                yield True
+                yield int(outer.spent.nit) + self._inner.nit
                 if self._is_stopped or watched.is_over:
                     break
-                if self._is_preconditioned and curvature.is_due(self._inner.nit):
-                    self._hand_on(self._inner.state(), restarts=False)
                 self._inner.advance(1)
             state = self._inner.state()
             self._review(state)
-
-    def _hand_on(self, state: State | None, restarts: bool) -> None:
-        """To a new inner solver, with the present terms and a fresh preconditioner."""
-        outer = self._outer
-        x, limits = outer.start if state is None else state.x, inner.limits(self._context, outer)
-        self._inner, self._is_preconditioned = self._problem.solver(outer.terms, limits, x)
-        if self._is_preconditioned:
-            self._outer = _with_hessian_counted(outer)
-        if state is None:
-            self._inner.start(x, confirms=True)
-        else:
-            self._inner.resume(state, restarts, confirms=True)
 
     def _review(self, state: State) -> None:
         outer, iterate = self._outer, self._reading()
@@ -163,7 +198,10 @@ class Solve:
             outer = outer._replace(round=outer.round.cut_off_if(np.True_))
         if outer.round.needs_survey:
             self._slopes = self._problem.slopes(state.x, _multipliers(outer, iterate.seen))
-        self._outer = _review(self._context, outer, iterate, state.x, self._slopes)
+        self._go_on_with(_review(self._context, outer, iterate, state.x, self._slopes))
+
+    def _go_on_with(self, outer: Outer) -> None:
+        self._outer = outer
         if self._is_stopped and self.status in UNDECIDED:
             self._outer = self._outer._replace(status=np.int32(Status.STOPPED))
 

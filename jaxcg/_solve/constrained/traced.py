@@ -1,4 +1,4 @@
-"""A constrained solve under JAX's transformations: a loop over rounds, and one over iterations."""
+"""A constrained solve under JAX's transformations: a loop for SQP, and then one over rounds."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -9,14 +9,18 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxcg._arrays import control, vectors
-from jaxcg._constraints import curvature, inner, lagrangian, outcome, rounds, survey, watching
+from jaxcg._constraints import inner, lagrangian, outcome, rounds, survey, watching
 from jaxcg._constraints.context import Context
+from jaxcg._constraints.outcome import Progress
+from jaxcg._constraints.sqp import hand_over, iteration
+from jaxcg._constraints.sqp.oracle import oracle_of
 from jaxcg._constraints.state import Iterate, Outer, Point
 from jaxcg._constraints.survey import Slopes
 from jaxcg._constraints.tracing import shapes_of
 from jaxcg._derivatives import implicit_constraints
 from jaxcg._derivatives.implicit_constraints import Solution
 from jaxcg._loop import history as histories
+from jaxcg._loop.counts import Counts
 from jaxcg._loop.limits import Limits
 from jaxcg._loop.result import Result
 from jaxcg._loop.state import State
@@ -55,32 +59,24 @@ def context_of(program: Program, settings: Settings, limits: Limits, x0: ArrayTr
     )
 
 
-class Inner(NamedTuple):
-    """What the inner solver is given."""
+def begins_with_sqp(
+    context: Context, settings: Settings, constraints: int, preconditioner: Any
+) -> bool:
+    """Not if the user has said anything of the method, since that is the inner solver's."""
+    is_default = settings.method is None and not settings.tuning and preconditioner is None
+    return is_default and iteration.pays(context, constraints)
 
-    augmented: Program  # of L
-    program: Program  # the same, or with our preconditioner, whose matrix is then the last operand
-    settings: Settings
 
-    @classmethod
-    def of(cls, program: Program, settings: Settings, operands: Operands, x: ArrayTree) -> "Inner":
-        """The `operands` end with the terms."""
-        solved = augmented = lagrangian.program_of(program, operands, x)
-        equalities = sum(leaf.size for leaf in jax.tree.leaves(shapes_of(program).equalities))
-        if settings.method is None and curvature.pays(augmented, operands, equalities):
-            solved = curvature.preconditioned(augmented, operands, x)
-        return cls(augmented=augmented, program=solved, settings=settings.inner())
-
-    @property
-    def is_preconditioned(self) -> bool:
-        return self.program is not self.augmented
+_FLOW = iteration.Flow(
+    repeat=control.while_loop,
+    once=lambda is_due, update, state: control.update_if(is_due(state), update, state),
+)
 
 
 class _Carry(NamedTuple):
     outer: Outer
-    state: State  # of the inner solver
-    restarts: Array
-    matrices: tuple[Array, ...]  # that of the preconditioner, if there is one
+    state: Any  # of SQP, or of the inner solver
+    restarts: Array  # whether a round is about to begin
     is_stopped: Array  # by the callback
     history: Any
 
@@ -92,22 +88,17 @@ class _Loop:
         self._program, self._operands, self._context = program, operands, context
         self._settings, self._outputs = settings, shapes_of(program).outputs
         self._observer = observers.observer(settings.callback, settings.progress)
-        zeros = vectors.zeros_like(shapes_of(program).values)
-        self._first_slopes = survey.slopes_at(program, operands, context, context.start, zeros)
-        self._first = rounds.begin(context, self._first_slopes)
-        self._inner = Inner.of(program, settings, (*operands, *self._first.terms), context.x0)
 
     def solve(self) -> Solution:
-        context, outer, no = self._context, self._first, jnp.array(False)
-        flat = context.flat(context.x0)
-        matrices = (jnp.eye(flat.size, dtype=flat.dtype),) if self._inner.is_preconditioned else ()
-        state = traced_calls.blank(*self._inputs(outer, matrices), context.x0)
-        carry = _Carry(outer, state, restarts=no, matrices=matrices, is_stopped=no, history=None)
-        if rows := self._settings.history_rows:
-            carry = carry._replace(history=histories.blank(self._entry(carry), rows))
-        carry = control.while_loop(
-            lambda carry: carry.outer.status == int(Status.RUNNING), self._make_round, carry
-        )
+        program, context, no = self._program, self._context, jnp.array(False)
+        like = shapes_of(program).values
+        if begins_with_sqp(context, self._settings, like.size, program.preconditioner):
+            carry, slopes = self._by_sqp()
+        else:
+            zeros = vectors.zeros_like(like)
+            slopes = survey.slopes_at(program, self._operands, context, context.start, zeros)
+            carry = _Carry(rounds.begin(context, slopes), None, no, is_stopped=no, history=None)
+        carry = self._by_rounds(carry, slopes)
         result = outcome.result(self._outputs, context, carry.outer)
         if self._observer is not None:
             self._observer(result, no)  # which closes the bar
@@ -115,64 +106,98 @@ class _Loop:
         terms = carry.outer.terms._replace(multipliers=carry.outer.best.multipliers)
         return Solution(result=dataclasses.replace(result, history=path), terms=terms)
 
-    def _inputs(
-        self, outer: Outer, matrices: tuple[Array, ...]
-    ) -> tuple[Program, Settings, Operands, Limits]:
-        operands, limits = (*self._operands, *outer.terms), inner.limits(self._context, outer)
-        return self._inner.program, self._inner.settings, (*operands, *matrices), limits
+    def _by_sqp(self) -> tuple[_Carry, Slopes]:
+        """And the slopes at the start."""
+        context, oracle = self._context, oracle_of(self._program, self._operands)
+        state, outer, slopes = hand_over.begin(oracle, context)
+        no = jnp.array(False)
+        carry = _Carry(outer, state, restarts=no, is_stopped=no, history=None)
+        carry = self._recorded(carry, state.progress(context), state.found.x, ~no)
 
-    def _refreshed(self, carry: _Carry) -> _Carry:
-        operands, x = (*self._operands, *carry.outer.terms), carry.state.x
-        matrix = curvature.inverse_hessian(self._inner.augmented, operands, self._context, x)
-        return carry._replace(outer=curvature.with_hessian_counted(carry.outer), matrices=(matrix,))
+        def iterate(carry: _Carry) -> _Carry:
+            state = iteration.iterate(_FLOW, oracle, context, carry.state)
+            has_stepped, progress = (
+                state.counts.nit > carry.state.counts.nit,
+                state.progress(context),
+            )
+            carry = self._recorded(
+                carry._replace(state=state), progress, state.found.x, has_stepped
+            )
+            if self._observer is None:
+                return carry
+            return self._observed(carry, state.counts, state.point(), has_stepped)
 
-    def _make_round(self, carry: _Carry) -> _Carry:
-        state = inner.to_restart(carry.state, carry.outer)
-        carry = carry._replace(state=state, restarts=jnp.array(True))
-        carry = control.while_loop(lambda c: ~c.outer.round.is_over, self._iterate, carry)
-        outer, state = carry.outer, carry.state
-        slopes = control.cond(
-            outer.round.needs_survey, lambda: self._slopes(carry), lambda: self._first_slopes
-        )
-        outer = rounds.review(self._context, outer, Iterate.of(state), state.x, slopes)
-        return carry._replace(
-            outer=outer._replace(status=stopped_if(carry.is_stopped, outer.status))
+        carry = control.while_loop(lambda c: c.state.is_running & ~c.is_stopped, iterate, carry)
+        return _with_outer(carry, hand_over.end(_FLOW, oracle, context, outer, carry.state)), slopes
+
+    def _by_rounds(self, carry: _Carry, any_slopes: Slopes) -> _Carry:
+        context, settings = self._context, self._settings.inner()
+        operands = (*self._operands, *carry.outer.terms)
+        augmented = lagrangian.program_of(self._program, operands, context.x0)
+
+        def inputs(outer: Outer) -> tuple[Program, Settings, Operands, Limits]:
+            operands = (*self._operands, *outer.terms)
+            return augmented, settings, operands, inner.limits(context, outer)
+
+        def iterate(carry: _Carry) -> _Carry:
+            iterations = jnp.where(carry.restarts, 0, 1)
+            state = traced_calls.advance(
+                *inputs(carry.outer), carry.state, iterations, carry.restarts
+            )
+            return self._after_iteration(carry, state)
+
+        def make_round(carry: _Carry) -> _Carry:
+            state = inner.to_restart(carry.state, carry.outer)
+            carry = carry._replace(state=state, restarts=jnp.array(True))
+            carry = control.while_loop(lambda c: ~c.outer.round.is_over, iterate, carry)
+            outer, state = carry.outer, carry.state
+            slopes = control.cond(
+                outer.round.needs_survey, lambda: self._slopes(carry), lambda: any_slopes
+            )
+            return _with_outer(
+                carry, rounds.review(context, outer, Iterate.of(state), state.x, slopes)
+            )
+
+        state = traced_calls.blank(*inputs(carry.outer), context.x0)
+        progress = Progress.of_round(carry.outer, Iterate.of(state), state.cursor.step)
+        carry = self._recorded(carry._replace(state=state), progress, state.x, jnp.array(False))
+        return control.while_loop(
+            lambda c: c.outer.status == int(Status.RUNNING), make_round, carry
         )
 
-    def _iterate(self, carry: _Carry) -> _Carry:
-        if self._inner.is_preconditioned:
-            is_due = carry.restarts | curvature.is_due(carry.state.nit)
-            carry = control.update_if(is_due, self._refreshed, carry)
-        outer, restarts = carry.outer, carry.restarts
-        state = traced_calls.advance(
-            *self._inputs(outer, carry.matrices), carry.state, jnp.where(restarts, 0, 1), restarts
-        )
-        has_stepped = ~restarts & (state.nit > carry.state.nit)
-        outer = outer._replace(round=watching.watched(self._context, outer, Iterate.of(state)))
+    def _after_iteration(self, carry: _Carry, state: State) -> _Carry:
+        outer, iterate = carry.outer, Iterate.of(state)
+        has_stepped = ~carry.restarts & (state.nit > carry.state.nit)
+        is_start = carry.restarts & (outer.rounds == 0) & (outer.spent.nit == 0)
+        outer = outer._replace(round=watching.watched(self._context, outer, iterate))
         carry = carry._replace(outer=outer, state=state, restarts=jnp.array(False))
-        if carry.history is not None:
-            is_new = has_stepped | (restarts & (outer.rounds == 0))
-            row, index = self._entry(carry), outer.spent.nit + state.nit
-            carry = carry._replace(history=histories.write(carry.history, row, index, is_new))
-        return carry if self._observer is None else self._observed(carry, has_stepped)
-
-    def _observed(self, carry: _Carry, has_stepped: Array) -> _Carry:
-        assert self._observer is not None
-        outer, state = carry.outer, carry.state
+        progress = Progress.of_round(outer, iterate, state.cursor.step)
+        carry = self._recorded(carry, progress, state.x, has_stepped | is_start)
+        if self._observer is None:
+            return carry
         multipliers = rounds.multipliers(outer, state.aux)
         point = Point.of(state.x, state.aux, self._slopes(carry), multipliers)
-        shown = outcome.result_on_the_way(
-            self._outputs, self._context, outer, Iterate.of(state), point
-        )
-        stops = self._observer(shown, has_stepped)
-        outer = outer._replace(round=outer.round.cut_off_if(stops))
-        return carry._replace(outer=outer, is_stopped=stops)
+        carry = self._observed(carry, progress.counts, point, has_stepped)
+        return carry._replace(outer=outer._replace(round=outer.round.cut_off_if(carry.is_stopped)))
+
+    def _observed(self, carry: _Carry, spent: Counts, point: Point, has_stepped: Array) -> _Carry:
+        assert self._observer is not None
+        shown = outcome.result_on_the_way(self._outputs, self._context, carry.outer, spent, point)
+        return carry._replace(is_stopped=self._observer(shown, has_stepped))
+
+    def _recorded(self, carry: _Carry, progress: Progress, x: ArrayTree, is_new: Array) -> _Carry:
+        """The first call makes room for the history."""
+        if not self._settings.history_rows:
+            return carry
+        row: Any = progress.entry(self._context.layout.pack(x) if self._settings.iterates else None)
+        history = carry.history or histories.blank(row, self._settings.history_rows)
+        row = jax.tree.map(lambda new, rows: new.astype(rows.dtype), row, history)
+        return carry._replace(history=histories.write(history, row, progress.counts.nit, is_new))
 
     def _slopes(self, carry: _Carry) -> Slopes:
         x, multipliers = carry.state.x, rounds.multipliers(carry.outer, carry.state.aux)
         return survey.slopes_at(self._program, self._operands, self._context, x, multipliers)
 
-    def _entry(self, carry: _Carry) -> Any:
-        state = carry.state
-        x = self._context.layout.pack(state.x) if self._settings.iterates else None
-        return outcome.entry(carry.outer, Iterate.of(state), state.cursor.step, x)
+
+def _with_outer(carry: _Carry, outer: Outer) -> _Carry:
+    return carry._replace(outer=outer._replace(status=stopped_if(carry.is_stopped, outer.status)))
