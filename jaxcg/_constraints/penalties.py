@@ -5,12 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._arrays.dense import MOST_DENSE
 from jaxcg._constraints.context import Context
 from jaxcg._constraints.state import Outer
 from jaxcg._constraints.survey import Survey
 
 # A violation of a constraint's whole size costs so many times what f can gain.
 _OVER_F = 100
+# That makes L about 100n times steeper across the constraints than along them. Without a dense
+# matrix that is too much, so it then costs what so many of the unknowns can gain.
+_OVER_ONE_UNKNOWN = 500
 _GROWTH = 10
 # They are too high once those that suit have fallen to eps to this power of what they were.
 _STIFF_POWER = 0.3
@@ -19,7 +23,8 @@ _MOST_FORCE = 1e3
 
 
 def suited_to(survey: Survey) -> Array:
-    return _in_range(_OVER_F * survey.fun_size / survey.sizes / survey.sizes)
+    over_f = jnp.where(survey.unknowns > MOST_DENSE, _OVER_ONE_UNKNOWN / survey.unknowns, _OVER_F)
+    return _in_range(over_f * survey.fun_size / survey.sizes / survey.sizes)
 
 
 def raised(outer: Outer, chosen: Any) -> Outer:

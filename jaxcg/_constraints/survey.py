@@ -124,6 +124,7 @@ def slopes_by(
 
 
 class Survey(NamedTuple):
+    unknowns: Array  # their number
     stationarity: Array  # the norm of the Lagrangian's gradient
     is_balanced: Array  # whether that gradient is small beside the gradient of f
     fun_reach: Array  # how far f changes if the unknowns move by their extents
@@ -152,6 +153,7 @@ class Survey(NamedTuple):
         fun = jnp.abs(slopes.fun).astype(values.dtype)
         size = _finite(jnp.where(fun_reach > 0, fun_reach, fun))
         return cls(
+            unknowns=jnp.asarray(extent.size, values.dtype),
             stationarity=context.norm(unbalanced),
             is_balanced=effect(extent, unbalanced) <= most_left,
             fun_reach=fun_reach,
