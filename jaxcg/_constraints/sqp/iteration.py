@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._arrays import control, vectors
+from jaxcg._arrays import vectors
 from jaxcg._arrays.control import first_true
 from jaxcg._arrays.dense import MOST_DENSE
 from jaxcg._arrays.vectors import matmul, select
@@ -77,6 +77,7 @@ def iterate(flow: Flow, oracle: Oracle, context: Context, state: State) -> State
     state = _planned(context, flow.once(Phase.MEASURE.matches, measure, state))
     state = flow.repeat(Phase.SEARCH.matches, try_a_point, state)
     state = flow.once(Phase.MOVE.matches, move, state)
+    state = flow.once(Phase.RESTART.matches, functools.partial(_restarted, context), state)
     return state if lagrangian is None else flow.once(Phase.CONFIRM.matches, confirm, state)
 
 
@@ -100,7 +101,9 @@ def begin(context: Context, found: Values, jacobian: Array, tolerance: Array) ->
     )
     # The first survey has taken one evaluation too.
     state = state.counting(evaluations=2, products=min(jacobian.shape))
-    return state.entering(_unless_over(context, state, Phase.MEASURE))
+    return _entering(
+        context, state, (_is_lost(context, state), Phase.LOST), otherwise=Phase.MEASURE
+    )
 
 
 @jax.jit
@@ -132,26 +135,26 @@ def _planned(context: Context, state: State) -> State:
     verdict = first_true(
         (~newton.is_convex, Phase.NEAR), (step.freedom == 0, Phase.MINIMUM), otherwise=Phase.CONFIRM
     )
-    phase = first_true(
+    is_small_change = context.limits.is_small_change(state.last_fun, here.fun)
+    planned = _entering(
+        context,
+        planned,
         (is_feasible & (planned.stationarity(context) <= state.tolerance), Phase.NEAR),
         (is_stationary & newton.suits(step), verdict),
         (is_stationary, Phase.MEASURE),
-        (
-            is_feasible & context.limits.is_small_change(state.last_fun, here.fun),
-            Phase.SMALL_CHANGE,
-        ),
+        (is_feasible & is_small_change, Phase.SMALL_CHANGE),
+        (criteria.is_useless(here, step, merit, eps), Phase.RESTART),
         otherwise=Phase.SEARCH,
     )
     anew = _counted(newton._replace(last_decrement=newton.last_decrement + jnp.inf), True)
-    planned = planned._replace(newton=select(phase == int(Phase.MEASURE), anew, newton))
-    planned = planned.entering(_unless_over(context, planned, phase))
-    is_useless = criteria.is_useless(here, step, merit, eps) & ~is_stationary
-    return select(is_useless, _restarted(context, state), planned)
+    return planned._replace(newton=select(Phase.MEASURE.matches(planned), anew, newton))
 
 
 def _aimed(context: Context, state: State) -> State:
     x = context.tree(state.search.point(state.here, state.step, state.factor))
-    return state._replace(trial=state.trial._replace(x=x))
+    return state._replace(
+        trial=state.trial._replace(x=select(state.search.is_accepted, state.trial.x, x))
+    )
 
 
 @jax.jit
@@ -160,18 +163,14 @@ def _judged(context: Context, state: State, found: Values) -> State:
     trial = Linearisation.of(context, found, here.jacobian)
     search = state.search.after(here, step, state.merit, trial, context.eps)
     state = state._replace(search=search, trial=found).counting(evaluations=1)
-    is_near = criteria.is_near(here, step, context.eps)
-    return control.first_of(
-        state,
-        (search.is_accepted, lambda state: state.entering(Phase.MOVE)),
-        (search.has_failed & is_near, lambda state: state.entering(Phase.NEAR)),
-        (search.has_failed, functools.partial(_restarted, context)),
-        (~search.is_accepted, functools.partial(_searching_on, context)),
+    return _entering(
+        context,
+        _aimed(context, state),
+        (search.is_accepted, Phase.MOVE),
+        (search.has_failed & criteria.is_near(here, step, context.eps), Phase.NEAR),
+        (search.has_failed, Phase.RESTART),
+        otherwise=Phase.SEARCH,
     )
-
-
-def _searching_on(context: Context, state: State) -> State:
-    return _aimed(context, state).entering(_unless_over(context, state, Phase.SEARCH))
 
 
 @jax.jit(static_argnums=3)
@@ -193,8 +192,8 @@ def _moved(context: Context, state: State, jacobian: Array, has_hessian: bool) -
         factor=jnp.where(is_near & has_hessian, state.factor, updated),
         newton=select(is_near, newton, Newton.not_begun(step)),
     ).counting(nit=1, products=min(jacobian.shape))
-    phase = first_true((measures, Phase.MEASURE), otherwise=Phase.PLAN)
-    return state.entering(_unless_over(context, state, phase))
+    cases = (_is_lost(context, state), Phase.LOST), (measures, Phase.MEASURE)
+    return _entering(context, state, *cases, otherwise=Phase.PLAN)
 
 
 @jax.jit
@@ -210,13 +209,14 @@ def _probes(context: Context, state: State) -> tuple[Probes, list[tuple[Any, ...
 def _confirmed(state: State, probes: Probes, near: Lagrangian, far: Lagrangian) -> State:
     is_minimum = probes.confirm(state.here, state.step, state.factor, near, far)
     state = state.counting(evaluations=confirmation.EVALUATIONS, products=1)
-    return state.entering(first_true((is_minimum, Phase.MINIMUM), otherwise=Phase.NEAR))
+    return state._replace(phase=first_true((is_minimum, Phase.MINIMUM), otherwise=Phase.NEAR))
 
 
 def _counted(newton: Newton, measures: Array | bool) -> Newton:
     return newton._replace(measurements=newton.measurements + jnp.int32(measures))
 
 
+@jax.jit
 def _restarted(context: Context, state: State) -> State:
     """With nothing learned. Nearly dependent rows give huge multipliers, which spoil the model."""
     here, step = state.here, Step.none(state.here)
@@ -227,23 +227,29 @@ def _restarted(context: Context, state: State) -> State:
         newton=Newton.not_begun(step),
         restarts=state.restarts + 1,
     )
-    return state.entering(_unless_over(context, state, Phase.PLAN))
+    return _entering(context, state, otherwise=Phase.PLAN)
 
 
-def _unless_over(context: Context, state: State, phase: Phase | Array) -> Array:
-    here, counts, limits = state.here, state.counts, context.limits
+def _is_lost(context: Context, state: State) -> Array:
+    """Something is not finite, the limits are the wrong way round, or x is running off."""
+    here = state.here
     is_sound = jnp.all(jnp.isfinite(here.lagrangian_gradient(jnp.ones_like(here.values))))
     is_sound &= jnp.isfinite(here.fun + jnp.sum(here.violations(here.values)))
-    is_sound &= jnp.all(here.lower <= here.upper) & ~context.is_far(state.found.x)
-    most = _EVALUATIONS + _PER_UNKNOWN * min(here.x.size, _COUNTED_UNKNOWNS)
+    return ~(is_sound & jnp.all(here.lower <= here.upper)) | context.is_far(state.found.x)
+
+
+def _entering(context: Context, state: State, *cases: tuple[Array, Any], otherwise: Phase) -> State:
+    """The phase of the first case that holds, unless it would go on and a limit is reached."""
+    phase, counts, limits = first_true(*cases, otherwise=otherwise), state.counts, context.limits
+    most = _EVALUATIONS + _PER_UNKNOWN * min(state.here.x.size, _COUNTED_UNKNOWNS)
     is_cut_off = counts.nit >= limits.maxiter
     if limits.maxfev is not None:
         is_cut_off |= counts.nfev + _RESERVE >= limits.maxfev
-    return first_true(
-        (~is_sound | (state.restarts > _MOST_RESTARTS), Phase.LOST),
-        (jnp.int32(phase) >= int(Phase.CONFIRM), phase),
+    phase = first_true(
+        ((phase == int(Phase.MOVE)) | (phase >= int(Phase.CONFIRM)), phase),
         (is_cut_off, Phase.CUT_OFF),
         (state.newton.measurements > _MOST_MEASUREMENTS, Phase.NEAR),
-        (counts.nfev >= most, Phase.LOST),
+        ((counts.nfev >= most) | (state.restarts > _MOST_RESTARTS), Phase.LOST),
         otherwise=phase,
     )
+    return state._replace(phase=phase)

@@ -24,12 +24,13 @@ class Phase(enum.IntEnum):
     PLAN = 1  # a step
     SEARCH = 2
     MOVE = 3  # to the point that the search has accepted
-    CONFIRM = 4
-    MINIMUM = 5  # it is confirmed
-    NEAR = 6  # to a stationary point, of which the rounds are to judge
-    SMALL_CHANGE = 7  # `ftol` holds
-    CUT_OFF = 8  # by a limit of the user's
-    LOST = 9
+    RESTART = 4
+    CONFIRM = 5
+    MINIMUM = 6  # it is confirmed
+    NEAR = 7  # to a stationary point, of which the rounds are to judge
+    SMALL_CHANGE = 8  # `ftol` holds
+    CUT_OFF = 9  # by a limit of the user's
+    LOST = 10
 
     def matches(self, state: "State") -> Array:
         return state.phase == int(self)
@@ -82,9 +83,6 @@ class State(NamedTuple):
     def multipliers(self) -> Array:
         """Of the constraints."""
         return self.step.multipliers[: len(self.here.jacobian)]
-
-    def entering(self, phase: Phase | Array) -> "State":
-        return self._replace(phase=jnp.int32(phase))
 
     def counting(self, nit: int = 0, evaluations: int = 0, products: Array | int = 0) -> "State":
         more = Counts(*map(jnp.int32, (nit, evaluations, evaluations, products)))
