@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 import scipy.special
+from sklearn.svm import SVC
 
 import jaxcg
 from benchmarks.timing import print_table
@@ -154,7 +155,108 @@ def fair_network(rng, rows=400):
     return Job(loss, start, [AtMost(gap, 0.05)], None, None)
 
 
+def around_a_pond(rng, n=50):
+    """Drive 400 m in a minute, past a pond, with the least squared acceleration."""
+    step, centre = 60 / (n - 1), np.array([rng.uniform(150, 250), 10])
+
+    def defects(z):
+        return jnp.diff(z[:, :4], axis=0) - step * (z[1:, 2:] + z[:-1, 2:]) / 2
+
+    constraints = [
+        Equal(defects),
+        Equal(lambda z: z[jnp.array([0, -1]), :4] - np.array([[0, 0, 0, 0], [400, 0, 0, 0]])),
+        AtLeast(lambda z: jnp.sum((z[:, :2] - centre) ** 2, 1), 60.0**2),
+        AtMost(lambda z: jnp.sum(z[:, 2:4] ** 2, 1), 9.5**2),
+    ]
+    start = np.linspace(0, 400, n)[:, None] * np.eye(6)[0]
+    return Job(lambda z: step * jnp.sum(z[:, 4:] ** 2), start, constraints, None, None)
+
+
+def convex_fit(rng, n=300):
+    """Prices of options in dollars, which are convex in the strike."""
+    seen = rng.normal(20 * np.logaddexp(0, np.linspace(5, -5, n)), 0.5)
+    bends = np.diff(np.eye(n), 2, axis=0)
+
+    def least(_):
+        return np.sum((scipy.optimize.nnls(bends.T, -seen, maxiter=10**5)[0] @ bends) ** 2), None
+
+    is_convex = AtLeast(lambda x: jnp.diff(x, 2))
+    return Job(lambda x: jnp.sum((x - seen) ** 2), np.zeros(n), [is_convex], None, least)
+
+
+def dispatch(rng, hours=24, plants=8):
+    """Megawatts from each plant in each hour, at the least cost, with limits on their ramps."""
+    demand = 2200 + 900 * np.sin(np.arange(hours) / 3.8) + rng.normal(0, 60, hours)
+    linear, quadratic = rng.uniform(15, 45, (1, plants)), rng.uniform(0.002, 0.02, (1, plants))
+    constraints = [
+        Equal(lambda p: jnp.sum(p - 3e-5 * p**2, 1) - demand),
+        AtMost(lambda p: jnp.diff(p, axis=0), 60),
+        AtLeast(lambda p: jnp.diff(p, axis=0), -60),
+    ]
+    return Job(
+        lambda p: jnp.sum(linear * p + quadratic * p**2),
+        np.full((hours, plants), 100.0),
+        constraints,
+        Box(50, 600),
+        lambda job: by_slsqp(job, unit=1e3),
+    )
+
+
+def transport(rng, n=50):
+    """Tonnes between n depots and n shops, at a cost by the kilometre and with some entropy."""
+    depots, shops = rng.uniform(0, 300, (2, n, 2))
+    costs = np.linalg.norm(depots[:, None] - shops[None], axis=2)
+    stock, wanted = 5000 * rng.dirichlet(np.full(n, 5), 2)
+
+    def cost(x):
+        return jnp.sum(costs * x - 60 * jax.scipy.special.entr(x))
+
+    def least(_):
+        x = np.exp(-costs / 60)
+        for _ in range(2000):
+            x *= (stock / x.sum(1))[:, None]
+            x *= wanted / x.sum(0)
+        return cost(x), None
+
+    constraints = [Equal(lambda x: x.sum(1) - stock), Equal(lambda x: x.sum(0) - wanted)]
+    return Job(cost, np.ones((n, n)), constraints, Box(0), least)
+
+
+def support_vectors(rng, n=600):
+    """The dual of a support vector machine with a Gaussian kernel."""
+    points = rng.normal(size=(n, 5))
+    signs = np.sign(points[:, 0] * points[:, 1] + rng.normal(0, 0.5, n))
+    kernel = np.exp(-np.sum((points[:, None] - points[None]) ** 2, 2) / 4)
+
+    def dual(a):
+        return (a * signs) @ kernel @ (a * signs) / 2 - jnp.sum(a)
+
+    def least(_):
+        machine, a = SVC(C=10, kernel="precomputed", tol=1e-9).fit(kernel, signs), np.zeros(n)
+        a[machine.support_] = np.abs(machine.dual_coef_[0])
+        return dual(a), None
+
+    return Job(dual, np.zeros(n), [Equal(lambda a: signs @ a)], Box(0, 10), least)
+
+
+def water_filling(rng, n=10_000):
+    """Watts for each channel, for the most bits in a second."""
+    noise, total = 1e-4 * rng.lognormal(0, 1, n), 2.0
+
+    def loss(watts):
+        return -15e3 * jnp.sum(jnp.log2(1 + watts / noise))
+
+    def least(_):
+        level = scipy.optimize.brentq(
+            lambda a: np.maximum(a - noise, 0).sum() - total, 0, 1, xtol=1e-18
+        )
+        return loss(np.maximum(level - noise, 0)), None
+
+    return Job(loss, np.zeros(n), [AtMost(jnp.sum, total)], Box(0), least)
+
+
 JOBS = [portfolio, cart_pole, maximum_entropy, monotone_fit, hanging_chain, fair_network]
+JOBS += [around_a_pond, convex_fit, dispatch, transport, support_vectors, water_filling]
 
 
 def row(make, seed):
@@ -175,7 +277,7 @@ def row(make, seed):
             is_right = bool(abs(job.fun(x) - least) <= share * abs(least))
         verdict = "right" if is_right else "not right"
         status = jaxcg.Status(int(end.status)).name
-        cells += [f"{status}, {verdict}", int(end.nfev + end.nhev), seconds]
+        cells += [f"{status}, {verdict}", int(end.nfev), int(end.nhev), seconds]
     return make.__name__, sum(a.size for a in jax.tree.leaves(x)), theirs or "", *cells
 
 
@@ -185,6 +287,6 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     chosen = [job for job in JOBS if job.__name__ in options.names or not options.names]
-    each = "Evaluations", "Seconds"
+    each = "`nfev`", "`nhev`", "Seconds"
     header = ["", "n", "SLSQP's evaluations", "float64", *each, "float32", *each]
     print_table(header, (row(job, options.seed) for job in chosen))
