@@ -84,6 +84,8 @@ def test_a_measurement_whitens_the_hessian_along_the_tangents(least):
     factor, tangents = rng.normal(size=(N, N)), scipy.linalg.orth(rng.normal(size=(N, N)))
     tangents[4:] = 0
     duals = np.linalg.solve(factor.T, tangents[:4].T)
+    others = scipy.linalg.null_space(tangents)
+    duals += np.linalg.solve(factor.T, others) @ rng.normal(size=(2, 4))
     hessian = duals @ np.diag([least, 1, 30, 900]) @ duals.T
     hessian = np.zeros((N, N)) if least == 0 else hessian
     found, is_convex, down = jax.jit(metric.measured)(
@@ -96,8 +98,10 @@ def test_a_measurement_whitens_the_hessian_along_the_tangents(least):
         np.sign([least, *3 * [abs(least)]]),
         atol=1e-8,
     )
-    others = scipy.linalg.null_space(tangents)
-    assert_allclose(found @ others, factor @ others, atol=1e-8)
+    if is_convex:
+        assert_allclose(found @ found.T @ hessian @ steps.T, steps.T, atol=1e-6)
+    else:
+        assert_allclose(found @ others, factor @ others, atol=1e-8)
 
 
 def trap(x, weights):

@@ -58,10 +58,13 @@ def measured(factor: Array, tangents: Array, images: Array) -> Measurement:
     flat = jnp.maximum(_FLAT_SHARE * modelled, floor)
     sizes = jnp.where(jnp.abs(values) > floor, jnp.abs(values), flat)
     root = scaling[:, None] * matmul(vectors / sizes[None] ** 0.5, vectors.T)
-    # The tangents' part is taken out first, since the new one may be far below its rounding.
+    is_convex, whitened = is_finite & (values[0] > floor), matmul(steps.T, root)
+    # The other directions are made conjugate to the tangents, so that B and the Hessian agree on
+    # those in full. Without that the multipliers lag, and convergence is only linear.
     others = factor - matmul(steps.T, tangents)
+    others -= jnp.where(is_convex, matmul(whitened, matmul(root.T, matmul(images, others))), 0)
     return Measurement(
-        factor=others + matmul(matmul(steps.T, root), tangents),
-        is_convex=is_finite & (values[0] > floor),
+        factor=others + matmul(whitened, tangents),
+        is_convex=is_convex,
         negative_curvature=jnp.where(values[0] < -floor, matmul(scaling * vectors[:, 0], steps), 0),
     )

@@ -17,6 +17,7 @@ from jaxcg._constraints.survey import Values
 
 # Up to so many unknowns, bringing rows in one by one is quicker than factoring a guess at them.
 _MOST_FROM_COLD = 32
+_REFINEMENTS = 2
 
 
 class Linearisation(NamedTuple):
@@ -118,20 +119,29 @@ def solve(here: Linearisation, factor: Array, guess: Array, eps: float) -> Step:
     start = active_set.guessed_basis(problem, guess) if is_large else Basis.empty(here.x)
     p, basis, forces = active_set.solve(problem, start)
     sides = basis.by_row(jnp.ones_like(p), norms.size)
-    held = _without_weak_rows(here, factor, problem, basis, forces)
-    basis = basis._replace(columns=basis.columns / norms[None, basis.owners])
-
-    # The step may be what little is left of a long one, so iterative refinement mends its rounding.
+    unscaled = basis._replace(columns=basis.columns / norms[None, basis.owners])
     s, wanted = matmul(factor, p), gaps(here, sides)
-    for _ in range(2):
-        mend = basis.move(wanted - here.changes(s))
+
+    def multipliers(forces: Array) -> Array:
+        return 0 - basis.by_row(forces, norms.size) / norms
+
+    # The whitened gradient can be far longer than the step, so iterative refinement mends the
+    # rounding in both the gradient of the model and the active rows.
+    for _ in range(_REFINEMENTS):
+        gradient = here.lagrangian_gradient(multipliers(forces)) + multipliers(forces)[-s.size :]
+        slopes = matmul(matmul(gradient, factor) + p, basis.columns)
+        mend = unscaled.move(wanted - here.changes(s))
+        forces += jnp.where(basis.is_free, 0, slopes + matmul(mend, basis.columns))
+        mend -= matmul(basis.columns, jnp.where(basis.is_free, slopes, 0))
         p, s = p + mend, s + matmul(factor, mend)
+    forces = jnp.where(problem.is_equality[basis.owners], forces, jnp.maximum(forces, 0))
+    held = _without_weak_rows(here, factor, problem, basis, forces)
     return Step(
         s=jnp.where(sides[-s.size :] == 0, s, wanted[-s.size :]),
         p=p,
-        multipliers=0 - basis.by_row(forces, norms.size) / norms,
+        multipliers=multipliers(forces),
         sides=sides,
-        basis=basis,
+        basis=unscaled,
         is_held=held.by_row(jnp.ones_like(p), norms.size) != 0,
         tangents=jnp.where(held.is_free[:, None], held.columns.T, 0)[jnp.argsort(~held.is_free)],
     )
