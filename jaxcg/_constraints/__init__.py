@@ -1,1 +1,1 @@
-"""Constraints, by an augmented Lagrangian around the ordinary solver. Start at `rounds.py`."""
+"""Constraints, by SQP (`sqp/`) and by an augmented Lagrangian (from `rounds.py`)."""

@@ -16,7 +16,7 @@ from jaxcg._loop.scales import sizes_of
 
 # Unknowns that have shrunk by no more than this factor began at the right size.
 _SLACK = 4
-_FAR_POWER = 2  # of eps
+_CLOSE, _FAR_POWER = 10, 2  # extents, and a power of eps
 
 
 @jax.tree_util.register_dataclass
@@ -60,8 +60,12 @@ class Context:
         """
         sizes, first = jnp.abs(self.flat(x)), sizes_of((self.flat(self.start),))[0]
         shrinkage = jnp.max(sizes / first)
-        shrinkage = jnp.where(shrinkage > 0, jnp.clip(_SLACK * shrinkage, self.eps, 1), 1)
+        shrinkage = jnp.where(shrinkage > 0, jnp.clip(_SLACK * shrinkage, self.eps**2, 1), 1)
         return jnp.maximum(sizes, shrinkage * first)
+
+    def is_close(self, x: ArrayTree) -> Array:
+        """Whether a violation at x is judged about as strictly as at the start."""
+        return jnp.all(jnp.abs(self.flat(x)) <= _CLOSE * self.extent(self.start))
 
     def is_far(self, x: ArrayTree) -> Array:
         """Whether an unknown has grown as it does only if f is unbounded."""
@@ -77,3 +81,6 @@ class Context:
         return (
             vectors.dot(gradient, gradient) ** 0.5 if self.euclidean else vectors.max_norm(gradient)
         )
+
+
+start_of = jax.jit(lambda context: context.start)

@@ -1,4 +1,4 @@
-"""What each driver does to the inner solver between rounds."""
+"""The inner solver's limits and state for the next round."""
 
 from typing import Any
 

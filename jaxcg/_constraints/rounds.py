@@ -127,6 +127,12 @@ def multipliers(outer: Outer, seen: Seen) -> Array:
     return jnp.where(Task.DESCEND.matches(outer.task), seen.estimates, outer.terms.multipliers)
 
 
+def lacks_evaluations(context: Context, spent: Array) -> Array:
+    """For one more round, which takes at least that of its start and those of a survey."""
+    maxfev = context.limits.maxfev
+    return jnp.array(False) if maxfev is None else spent + 1 + GRADIENTS > maxfev
+
+
 def _status(context: Context, outer: Outer, iterate: Iterate) -> Array:
     fatal = Status.NOT_FINITE, Status.INVALID_BOUNDS, Status.MAX_EVALUATIONS
     gives_up = (outer.rounds >= _MOST_ROUNDS) | (outer.setbacks > _MOST_SETBACKS)
@@ -134,6 +140,7 @@ def _status(context: Context, outer: Outer, iterate: Iterate) -> Array:
         (outer.status != int(Status.RUNNING), outer.status),
         (iterate.has_status(*fatal), iterate.status),
         (outer.spent.nit >= context.limits.maxiter, Status.MAX_ITERATIONS),
+        (lacks_evaluations(context, outer.spent.nfev), Status.MAX_EVALUATIONS),
         (gives_up, Status.PRECISION_LIMIT),
         otherwise=Status.RUNNING,
     )
@@ -185,7 +192,7 @@ def _seeking(outer: Outer) -> Outer:
 
 def _seeking_from_the_start(context: Context, outer: Outer) -> Outer:
     """Far out any violation looks small. So f is unbounded only if a nearer point is feasible."""
-    start = select(outer.rounds == 0, outer.start, context.start)
+    start = select(context.is_close(outer.start), outer.start, context.start)
     outer = outer._replace(start=start, survey=outer.first_survey)
     outer = outer._replace(has_feasible=jnp.array(False), was_unbounded=jnp.array(True))
     return _seeking(penalties.afresh(outer))

@@ -26,6 +26,8 @@ _NUDGE, _LEAST_SIZE = 0.01, 1e-3
 _TARGET_ULPS = 2
 # The rounding in other constraints can keep it from that, so eps to this power of it will do.
 _ALLOWED_POWER = 0.75
+# Terms that cancel, as in eˣ - 1, do not show at x. They do at the extent, which gets this power.
+_OF_EXTENT_POWER = 0.875
 # The rounding in a penalty can stop the inner solver where the multipliers leave this share of f's
 # slope, and that is no minimum.
 _MOST_UNBALANCED = 0.05
@@ -141,6 +143,7 @@ class Survey(NamedTuple):
         values, lower, upper, *_ = slopes.rows
         images, eps = _finite(jnp.abs(slopes.images)), context.eps
         reach, magnitude = jnp.max(images, 0), _finite(jnp.abs(values))
+        at_x = jnp.maximum(jnp.max(images[:2], 0), magnitude)
 
         def effect(sizes: Array, *gradients: Vector) -> Array:
             """Σ|gⱼ|·sizesⱼ, by the steepest of the gradients in each unknown."""
@@ -161,9 +164,10 @@ class Survey(NamedTuple):
             fun_rounding=eps * effect(jnp.abs(context.flat(x)), slopes.gradient),
             reach=reach,
             margin=_finite(jnp.minimum(jnp.abs(values - lower), jnp.abs(values - upper))),
-            target_violation=_TARGET_ULPS * eps * jnp.maximum(jnp.max(images[:2], 0), magnitude),
-            # Terms that cancel, as in eˣ - 1, do not show at x. They do at the extent.
-            allowed_violation=eps**_ALLOWED_POWER * jnp.maximum(reach, magnitude),
+            target_violation=_TARGET_ULPS * eps * at_x,
+            allowed_violation=jnp.maximum(
+                eps**_ALLOWED_POWER * at_x, eps**_OF_EXTENT_POWER * reach
+            ),
         )
 
     def is_feasible(self, violations: Array) -> Array:

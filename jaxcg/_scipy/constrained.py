@@ -22,7 +22,7 @@ from jaxcg._scipy.evaluator import HostEvaluator
 from jaxcg._scipy.host import HostFunctions
 from jaxcg._scipy.watch import stops
 from jaxcg._solve.constrained import plain
-from jaxcg._solve.constrained.traced import begins_with_sqp
+from jaxcg._solve.constrained.common import begins_with_sqp
 from jaxcg._solve.observers import Watcher
 from jaxcg._solve.options import Setup
 

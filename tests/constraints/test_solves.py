@@ -168,6 +168,21 @@ def test_trades_in_dollars_from_a_start_of_zero(float32):
         assert_allclose([result.fun / total, *result.multipliers], [-0.034, -0.08], rtol=3e-3)
 
 
+def test_many_tiny_unknowns_of_which_most_end_on_a_bound(float32):
+    """Water filling in watts, which is too large for SQP."""
+    noise, total = 10 ** np.random.default_rng(0).uniform(-13, -9, 400), 1e-10
+    level = np.min((total + np.cumsum(np.sort(noise))) / np.arange(1, 401))
+    for start in 0.0, 1.0:
+        result = minimize(
+            lambda watts: -15e3 * jnp.sum(jnp.log1p(watts / noise)),
+            np.full(400, start),
+            bounds=Box(0),
+            constraints=AtMost(jnp.sum, total),
+        )
+        assert result.success and np.array_equal(result.x > 0, noise < level)
+        assert_allclose(result.x, np.maximum(level - noise, 0), atol=1e-3 * level)
+
+
 def test_what_is_infeasible_is_not_unbounded(float32):
     apart = [AtMost(lambda x: x[0] - x[1], 0), AtLeast(lambda x: x[0] - x[1], 1)]
     assert minimize(lambda x: -x[0], START, constraints=apart).status == Status.INFEASIBLE
@@ -218,8 +233,10 @@ def test_gtol_bounds_the_gradient_of_the_lagrangian_at_a_feasible_point():
         assert result.success and result.violation < 1e-12
         assert np.abs(result.jac - np.append(2 * ring * x[:2], height)).max() <= gtol
     assert on_a_ring(gtol=1e-2).nfev <= exact.nfev
-    beyond = on_a_ring(gtol=1e-30)
-    assert beyond.status == Status.PRECISION_LIMIT and beyond.at_minimum
+    # By chance the gradient can be exactly zero.
+    beyond = [on_a_ring(TARGET + shift, gtol=1e-30) for shift in (0.1, 0.2, 0.3, 0.4)]
+    assert all(result.at_minimum for result in beyond)
+    assert Status.PRECISION_LIMIT in [result.status for result in beyond]
 
 
 def test_limits_end_it_at_a_point_whose_figures_are_its_own():

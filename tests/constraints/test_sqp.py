@@ -136,6 +136,38 @@ def test_no_stationary_point_passes_for_a_minimum(dtype):
     assert not missed.success or abs(t + 0.25) < 1e-2
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_fall_on_one_side_of_the_start_is_seen(side):
+    def fun(x, weights):
+        beyond = jax.nn.relu(weights[0] * x[0])
+        return x[0] ** 2 - weights[1] * beyond - weights[2] * beyond**2 + x[0] ** 4 + x[2] ** 2
+
+    for weights in [side, 1, 0], [side, 0, 2]:
+        args, fixed = (np.array(weights, float),), Equal(lambda x, _: x[1])
+        result = minimize(fun, np.zeros(3), args, constraints=fixed)
+        assert not result.success or result.fun < -0.1, weights
+
+
+def test_the_slope_at_a_vertex_is_checked_by_a_value():
+    """JAX takes the slope of |x| at zero to be 1."""
+    below = AtMost(lambda x: x)
+    result = minimize(lambda x: jnp.sum(x**2 - jnp.abs(x)), np.zeros(3), constraints=below)
+    assert not result.success or result.fun < -0.2
+
+
+def test_limits_are_kept_through_the_hand_over_and_the_last_iterate_is_tested():
+    def solve(stiffness, x0, **limit):
+        def fun(x, weights):
+            return x @ x + weights[0] * x[0] ** 4
+
+        return minimize(
+            fun, x0, (np.full(3, stiffness),), constraints=Equal(lambda x, _: x[1]), **limit
+        )
+
+    assert all(solve(1e14, np.zeros(3), maxfev=most).nfev <= most for most in range(3, 20))
+    assert solve(0.0, np.ones(3), maxiter=1, gtol=1e-9).success
+
+
 def test_a_multiplier_that_is_only_rounding_holds_nothing():
     """f falls away from the plane on its feasible side, as far as the bounds allow."""
 
@@ -165,3 +197,27 @@ def test_a_cusp_is_reached_and_not_only_approached(float32):
         lambda x: (x[0] - 2) ** 2 + x[1] ** 2, [-2.0, -2], bounds=Box(0), constraints=below
     )
     assert not result.success or result.fun < 1.0001
+
+
+def test_a_maximum_is_left_by_unknowns_that_start_at_zero(float32):
+    radius = 6378137.0
+    on_earth = Equal(lambda x: jnp.sum((x / radius) ** 2), 1)
+    far_side, above = np.array([-radius, 0, 0]), np.array([4 * radius, 0, 0])
+    result = minimize(lambda x: jnp.sum((x - above) ** 2), far_side, constraints=on_earth)
+    assert result.success and result.fun == pytest.approx(9 * radius**2, rel=1e-5)
+
+
+def test_the_multipliers_at_a_vertex_are_free_of_the_model(float32):
+    """From zero the model stays very stiff, so an ulp of x is a large force to it."""
+
+    def cost(x, matrix, prices):
+        return prices @ x
+
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        matrix, prices = np.eye(3) + rng.uniform(0, 0.3, (3, 3)), rng.uniform(2, 90, 3)
+        limits = matrix @ 10 ** rng.uniform(2, 6, 3)
+        rows = Equal(lambda x, matrix, _: matrix @ x, limits)
+        result = minimize(cost, np.zeros(3), (matrix, prices), constraints=rows)
+        assert result.success
+        assert_allclose(np.array(result.multipliers[0]) @ matrix, prices, rtol=1e-4)

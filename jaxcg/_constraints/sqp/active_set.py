@@ -59,6 +59,11 @@ class Basis(NamedTuple):
         """From one entry for each column, with zero for a row that is not active."""
         return jnp.zeros(rows, entries.dtype).at[self.owners].add(self.sides * entries)
 
+    def free_columns(self) -> Array:
+        """As the first rows of a matrix whose others are zero."""
+        places = jnp.where(self.is_free, jnp.cumsum(self.is_free) - 1, self.sides.size)
+        return jnp.zeros_like(self.columns).at[places].set(self.columns.T, mode="drop")
+
     def move(self, changes: Array) -> Array:
         """The shortest that changes each active row by so much."""
         return matmul(self.columns, jnp.where(self.is_free, 0, self.sides * changes[self.owners]))

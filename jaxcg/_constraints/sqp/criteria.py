@@ -12,13 +12,13 @@ _TIGHT_ULPS = 8
 _ROUNDINGS = 16  # below which a change in f means nothing
 
 
-def is_near(here: Linearisation, step: Step, eps: float) -> Array:
+def is_in_newton_range(here: Linearisation, step: Step, eps: float) -> Array:
     """sᵀBs ≤ √eps of f's size, or |s| ≤ eps^¼ of the extent: Newton's method should converge."""
     is_short = relative_length(here, step.s) <= eps**0.25
     return is_short | (step.decrement <= eps**0.5 * effect_of_x(here, step))
 
 
-def is_feasible(here: Linearisation, step: Step, eps: float) -> Array:
+def is_on_active_rows(here: Linearisation, step: Step, eps: float) -> Array:
     return _is_on_its_rows(here, step, _TIGHT_ULPS * eps)
 
 
@@ -40,14 +40,13 @@ def is_stationary(here: Linearisation, step: Step, last_decrement: Array, eps: f
     return jnp.where(
         is_noise,
         _is_on_its_rows(here, step, eps**_NEGLIGIBLE_POWER),
-        is_negligible & is_feasible(here, step, eps),
+        is_negligible & is_on_active_rows(here, step, eps),
     )
 
 
 def is_useless(here: Linearisation, step: Step, merit: Merit, eps: float) -> Array:
-    """It leads uphill, or leaves a clear violation and goes nowhere."""
-    left = here.violations(here.values + here.changes(step.s))
+    """It leads uphill, or leaves a violation and goes nowhere."""
     is_stuck = relative_length(here, step.s) <= eps**_NEGLIGIBLE_POWER
-    is_stuck &= jnp.any(left > eps**0.5 * here.magnitudes(here.extent))
+    is_stuck &= ~here.allows(step.s, eps**_NEGLIGIBLE_POWER)
     descends = merit.predicted_reduction >= -_ROUNDINGS * merit.rounding
     return is_stuck | ~descends | ~jnp.isfinite(step.decrement + merit.rounding)

@@ -11,30 +11,35 @@ from jax import Array
 
 from jaxcg._arrays.vectors import select
 from jaxcg._constraints.context import Context
-from jaxcg._constraints.sqp.confirmation import Probes
+from jaxcg._constraints.sqp.confirmation import mixed_tangent
 from jaxcg._constraints.sqp.search import relative_length
 from jaxcg._constraints.sqp.state import State
 from jaxcg._constraints.sqp.step import Linearisation
 from jaxcg._constraints.survey import Values
 
 EVALUATIONS = 2
-_SHARE_OF_EXTENT = 0.05
+# A probe goes this share of the extent, or until f should fall by 1/eps to this power of roundings.
+_SHARE_OF_EXTENT, _FALL_POWER = 0.05, 1 / 3
 _ROUNDINGS = 16  # in a clear fall
 
 
 def probes(context: Context, state: State) -> list[ArrayTree]:
     """Without negative curvature any mixture of tangents will do, since flat ones are longest."""
     here, downhill = state.here, state.newton.negative_curvature
-    mixed = Probes.of(here, state.step, state.factor, context.eps).direction
-    direction = jnp.where(jnp.any(downhill != 0), downhill, mixed)
-    length = relative_length(here, direction)
-    move = jnp.where(length > 0, _SHARE_OF_EXTENT * direction / length, 0)
+    mixed = mixed_tangent(here, state.step, state.factor)[0]
+    curves_down = jnp.any(downhill != 0)
+    direction = jnp.where(curves_down, downhill, mixed)
+    # An unknown that has always been zero may have far too small an extent.
+    clear_fall = context.eps**-_FALL_POWER * state.merit.rounding
+    least = jnp.where(curves_down, (2 * clear_fall) ** 0.5, 0)
+    move = jnp.maximum(_SHARE_OF_EXTENT / relative_length(here, direction), least) * direction
+    move = jnp.where(jnp.isfinite(move), move, 0)
     return [context.tree(here.within_bounds(here.x + sign * move)) for sign in (1, -1)]
 
 
 def lowest(context: Context, state: State, found: list[Values]) -> ArrayTree:
-    """The probe at which the Lagrangian is clearly lower, or else the present point."""
-    x, least = state.found.x, -_ROUNDINGS * state.merit.rounding
+    """The probe at which the Lagrangian is clearly lower, or else the point that was meant."""
+    x, least = state.onward, -_ROUNDINGS * state.merit.rounding
     for probe in found:
         rise = _rise(context, state, Linearisation.of(context, probe, state.here.jacobian))
         x, least = select(rise < least, (probe.x, rise), (x, least))
@@ -44,7 +49,6 @@ def lowest(context: Context, state: State, found: list[Values]) -> ArrayTree:
 def _rise(context: Context, state: State, there: Linearisation) -> Array:
     """It is infinite if the move leaves the linearised constraints."""
     here, forces = state.here, jnp.where(state.here.is_bound, 0, state.step.multipliers)
-    left = here.violations(here.values + here.changes(there.x - here.x))
-    is_allowed = jnp.all(left <= context.eps**0.5 * here.magnitudes(here.extent))
+    is_allowed = here.allows(there.x - here.x, context.eps**0.5)
     rise = there.fun - here.fun + jnp.sum(forces * (there.values - here.values))
     return jnp.where(is_allowed & jnp.isfinite(rise), rise, jnp.inf)

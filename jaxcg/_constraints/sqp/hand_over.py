@@ -1,5 +1,7 @@
 """From the start to SQP, and from where that ends to a result or to the rounds."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -7,40 +9,38 @@ from jax import Array
 from jaxcg._arrays.control import first_true
 from jaxcg._arrays.vectors import select
 from jaxcg._constraints import penalties, rounds, survey, watching
-from jaxcg._constraints.context import Context
+from jaxcg._constraints.context import Context, start_of
 from jaxcg._constraints.sqp import escape, iteration
 from jaxcg._constraints.sqp.iteration import Flow
 from jaxcg._constraints.sqp.oracle import Oracle
 from jaxcg._constraints.sqp.state import Phase, State
-from jaxcg._constraints.state import Outer
+from jaxcg._constraints.state import Outer, Point
 from jaxcg._constraints.survey import Slopes, Survey, Values
 from jaxcg._loop.status import Status
 
-_start, _probes = jax.jit(lambda context: context.start), jax.jit(escape.probes)
+_escapes = jax.jit(escape.probes)
 _nearby = jax.jit(lambda context, x: context.layout.unpack(survey.nearby(context, x)))
 
 
 def begin(oracle: Oracle, context: Context) -> tuple[State, Outer, Slopes]:
     """The first states of SQP and of the rounds, and the slopes at the start."""
-    x = _start(context)
+    x = start_of(context)
     return _begun(context, oracle.values(x), oracle.jacobian(x), oracle.values(_nearby(context, x)))
 
 
 def end(flow: Flow, oracle: Oracle, context: Context, outer: Outer, state: State) -> Outer:
-    """The rounds go on from a point that is near to stationary or the best, else from the start."""
+    """The state of the rounds. Its status is RUNNING if they are needed."""
 
     def look_for_a_way_down(outer: Outer) -> Outer:
-        return _escaped(context, outer, state, list(map(oracle.values, _probes(context, state))))
+        return _escaped(context, outer, state, list(map(oracle.values, _escapes(context, state))))
 
-    outer = _ended(context, outer, state, oracle.values(_nearby(context, state.found.x)))
-    is_in_doubt = Phase.NEAR.matches(state) & (outer.status == int(Status.RUNNING))
+    if oracle.lagrangian is not None:
+        probe = functools.partial(iteration.confirm, oracle, context)
+        state = flow.repeat(Phase.CONFIRM.matches, probe, state)
+    outer, is_in_doubt = _ended(
+        context, outer, state, oracle.values(_nearby(context, state.found.x))
+    )
     return flow.once(lambda _: is_in_doubt, look_for_a_way_down, outer)
-
-
-@jax.jit
-def _escaped(context: Context, outer: Outer, state: State, found: list[Values]) -> Outer:
-    spent = state.counting(evaluations=1 + escape.EVALUATIONS).counts
-    return outer._replace(start=escape.lowest(context, state, found), spent=spent)
 
 
 @jax.jit
@@ -54,35 +54,55 @@ def _begun(
 
 
 @jax.jit
-def _ended(context: Context, first: Outer, state: State, nearby: Values) -> Outer:
-    point, counts = state.point(), state.counting(evaluations=1).counts
-    slopes = survey.slopes_by(
-        context, state.found, state.here.jacobian, nearby.gradient, point.multipliers
-    )
+def _ended(context: Context, first: Outer, state: State, nearby: Values) -> tuple[Outer, Array]:
+    """And whether the rounds would start from a point that may be a saddle."""
+    state, point = state.counting(evaluations=1), state.point()
+    jacobian = state.here.jacobian
+    slopes = survey.slopes_by(context, state.found, jacobian, nearby.gradient, point.multipliers)
     found = Survey.of(context, point.x, slopes)
-    is_feasible = found.is_feasible(point.seen.distances) & ~Phase.LOST.matches(state)
-    is_minimum = is_feasible & Phase.MINIMUM.matches(state) & found.is_balanced
+    status, outer = _status(context, state, found), _for_the_rounds(context, first, state, found)
+    is_final = (status == int(Status.CONVERGED)) | (status == int(Status.SMALL_CHANGE))
+    best: Point = select(is_final, point, outer.best)
+    is_in_doubt = Phase.UNCONFIRMED.matches(state) & (state.step.freedom > 0)
+    is_in_doubt &= status == int(Status.RUNNING)
+    return outer._replace(status=status, spent=state.counts, best=best), is_in_doubt
+
+
+def _status(context: Context, state: State, found: Survey) -> Array:
+    is_feasible = found.is_feasible(state.point().seen.distances) & state.has_arrived
+    is_minimum = Phase.MINIMUM.matches(state) & found.is_balanced
     succeeds = is_minimum & context.limits.accepts_a_minimum(found.stationarity)
-    is_near = ~(Phase.LOST.matches(state) | Phase.CUT_OFF.matches(state) | state.is_running)
-    succeeds |= is_near & is_feasible & (found.stationarity <= first.tolerance)
-    status = first_true(
-        (succeeds, Status.CONVERGED),
+    succeeds |= found.stationarity <= state.tolerance
+    is_cut_off, counts = Phase.CUT_OFF.matches(state), state.counts
+    lacks_evaluations = rounds.lacks_evaluations(context, counts.nfev + escape.EVALUATIONS)
+    return first_true(
+        (is_feasible & succeeds, Status.CONVERGED),
         (is_feasible & Phase.SMALL_CHANGE.matches(state), Status.SMALL_CHANGE),
-        (counts.nit >= context.limits.maxiter, Status.MAX_ITERATIONS),
-        (Phase.CUT_OFF.matches(state), Status.MAX_EVALUATIONS),
+        (is_cut_off & (counts.nit >= context.limits.maxiter), Status.MAX_ITERATIONS),
+        (is_cut_off | lacks_evaluations, Status.MAX_EVALUATIONS),
         otherwise=Status.RUNNING,
     )
 
-    # A point that has run off says nothing: far out, any violation looks small.
-    is_in_sight = ~(watching.has_run_away(first, point.seen) | context.is_far(point.x))
+
+def _for_the_rounds(context: Context, first: Outer, state: State, found: Survey) -> Outer:
+    """They go on from a point that is about stationary, or feasible and the best so far."""
+    point = state.point()
     surveyed = rounds.with_survey(first, point, found)
-    onward = rounds.descending(penalties.afresh(surveyed))
-    terms = onward.terms._replace(multipliers=jnp.where(is_near, point.multipliers, 0))
-    onward = onward._replace(start=point.x, terms=terms)
-    afresh = select(is_in_sight, surveyed._replace(survey=first.survey), first)
-    is_better = found.is_feasible(point.seen.violations) & (
-        surveyed.best.seen.fun == point.seen.fun
+    from_here = rounds.descending(penalties.afresh(surveyed))
+    multipliers = jnp.where(state.has_arrived, point.multipliers, 0)
+    from_here = from_here._replace(
+        start=state.onward, terms=from_here.terms._replace(multipliers=multipliers)
     )
-    outer = select(is_near | (is_in_sight & is_better), onward, afresh)
-    is_final = succeeds | (status == int(Status.SMALL_CHANGE))
-    return outer._replace(status=status, spent=counts, best=select(is_final, point, outer.best))
+    from_the_start = surveyed._replace(survey=first.survey)
+    # A point that has run off says nothing: far out, any violation looks small.
+    has_run_off = watching.has_run_away(first, point.seen) | context.is_far(point.x)
+    is_best = found.is_feasible(point.seen.violations) & (surveyed.best.seen.fun == point.seen.fun)
+    is_best &= context.is_close(point.x)
+    otherwise = select(has_run_off, first, select(is_best, from_here, from_the_start))
+    return select(state.has_arrived, from_here, otherwise)
+
+
+@jax.jit
+def _escaped(context: Context, outer: Outer, state: State, found: list[Values]) -> Outer:
+    spent = state._replace(counts=outer.spent).counting(evaluations=escape.EVALUATIONS).counts
+    return outer._replace(start=escape.lowest(context, state, found), spent=spent)

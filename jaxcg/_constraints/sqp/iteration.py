@@ -1,7 +1,7 @@
 """One iteration of line-search SQP, as in Nocedal and Wright's chapter 18.
 
-The model of the Hessian is measured at the start, so a quadratic program takes one step. BFGS
-then keeps it up. Once the steps are short it is measured again, along the active constraints,
+The model of the Hessian starts from that of f, which suits a convex quadratic program, and BFGS
+keeps it up. Once the steps are short it is measured again, along the active constraints,
 which ends in Newton's method and shows whether the point is a minimum.
 
 It is quick, but not sure. Whatever it does not settle goes to the rounds: see `hand_over.py`.
@@ -20,9 +20,9 @@ from jaxcg._arrays.control import first_true
 from jaxcg._arrays.dense import MOST_DENSE
 from jaxcg._arrays.vectors import matmul, select
 from jaxcg._constraints.context import Context
-from jaxcg._constraints.sqp import confirmation, criteria, escape, metric
+from jaxcg._constraints.sqp import confirmation, criteria, metric
 from jaxcg._constraints.sqp import step as steps
-from jaxcg._constraints.sqp.confirmation import Probes
+from jaxcg._constraints.sqp.confirmation import Kind, Probe
 from jaxcg._constraints.sqp.oracle import Lagrangian, Oracle
 from jaxcg._constraints.sqp.search import Merit, Search
 from jaxcg._constraints.sqp.state import Newton, Phase, State
@@ -35,9 +35,7 @@ _MOST_UNKNOWNS, _FEWEST_CONSTRAINTS, _MOST_ENTRIES = 2000, 50, 2**23
 _MOST_RESTARTS, _MOST_MEASUREMENTS = 3, 20
 # It gives up after so many evaluations, and so many more for each of the first unknowns.
 _EVALUATIONS, _PER_UNKNOWN, _COUNTED_UNKNOWNS = 200, 5, 80
-# Of `maxfev`, so many are kept for the probes at the end, and the survey after them.
-_RESERVE = confirmation.EVALUATIONS + escape.EVALUATIONS + 1
-# The curvature is measured again unless sᵀBs has fallen to this share.
+# After a short step the curvature is measured again, unless sᵀBs has fallen to this share.
 _CONTRACTION = 0.01
 
 
@@ -55,30 +53,31 @@ class Flow(NamedTuple):
     once: Callable[[Callable[[Any], Array], Callable[[Any], Any], Any], Any]
 
 
-def iterate(flow: Flow, oracle: Oracle, context: Context, state: State) -> State:
-    """Through each phase that is due. It makes at most one step."""
+def measure(oracle: Oracle, state: State) -> State:
+    """The phase MEASURE."""
     lagrangian = oracle.lagrangian
+    return _measured(state, lagrangian and lagrangian(state.found.x, *_tangents_as_steps(state)))
 
-    def measure(state: State) -> State:
-        found = lagrangian and lagrangian(state.found.x, *_tangents_as_steps(state))
-        return _measured(state, found)
+
+def iterate(flow: Flow, oracle: Oracle, context: Context, state: State) -> State:
+    """The phase PLAN, and those that carry it out. It makes at most one step."""
 
     def try_a_point(state: State) -> State:
         return _judged(context, state, oracle.values(state.trial.x))
 
     def move(state: State) -> State:
-        return _moved(context, state, oracle.jacobian(state.trial.x), lagrangian is not None)
+        return _moved(context, state, oracle.jacobian(state.trial.x), oracle.lagrangian is not None)
 
-    def confirm(state: State) -> State:
-        assert lagrangian is not None
-        probes, requests = _probes(context, state)
-        return _confirmed(state, probes, *(lagrangian(*request) for request in requests))
-
-    state = _planned(context, flow.once(Phase.MEASURE.matches, measure, state))
-    state = flow.repeat(Phase.SEARCH.matches, try_a_point, state)
+    state = flow.repeat(Phase.SEARCH.matches, try_a_point, _planned(context, state))
     state = flow.once(Phase.MOVE.matches, move, state)
-    state = flow.once(Phase.RESTART.matches, functools.partial(_restarted, context), state)
-    return state if lagrangian is None else flow.once(Phase.CONFIRM.matches, confirm, state)
+    return flow.once(Phase.RESTART.matches, functools.partial(_restarted, context), state)
+
+
+def confirm(oracle: Oracle, context: Context, state: State) -> State:
+    """One probe of the phase CONFIRM, which needs a Hessian."""
+    assert oracle.lagrangian is not None
+    probe, request = _probe(context, state)
+    return _probed(context, state, probe, oracle.lagrangian(*request))
 
 
 def begin(context: Context, found: Values, jacobian: Array, tolerance: Array) -> State:
@@ -95,6 +94,8 @@ def begin(context: Context, found: Values, jacobian: Array, tolerance: Array) ->
         search=Search.first(here, step)._replace(length=jnp.zeros_like(here.fun)),
         trial=found,
         newton=Newton.not_begun(step),
+        onward=found.x,
+        probe=count,
         restarts=count,
         tolerance=tolerance,
         counts=Counts(nit=count, nfev=count, njev=count, nhev=count),
@@ -113,12 +114,12 @@ def _tangents_as_steps(state: State) -> tuple[Array, Array, Array]:
 
 @jax.jit
 def _measured(state: State, found: Lagrangian | None) -> State:
+    newton = state.newton._replace(is_held=state.step.is_held)
+    state = state._replace(phase=jnp.int32(Phase.PLAN), newton=newton)
     if found is None:
-        return state._replace(newton=state.newton._replace(is_held=state.step.is_held))
+        return state
     factor, is_convex, negative = metric.measured(state.factor, state.step.tangents, found.images)
-    newton = state.newton._replace(
-        is_convex=is_convex, negative_curvature=negative, is_held=state.step.is_held
-    )
+    newton = newton._replace(is_convex=is_convex, negative_curvature=negative)
     return state._replace(factor=factor, newton=newton).counting(products=state.step.freedom)
 
 
@@ -130,22 +131,26 @@ def _planned(context: Context, state: State) -> State:
     merit, search = Merit.of(here, step, state.merit.weights, eps), Search.first(here, step)
     planned = _aimed(context, state._replace(step=step, merit=merit, search=search))
 
-    is_feasible = criteria.is_feasible(here, step, eps)
+    is_on_rows = criteria.is_on_active_rows(here, step, eps)
     is_stationary = criteria.is_stationary(here, step, newton.last_decrement, eps)
+    planned = planned._replace(probe=confirmation.first_kind(here, step))
     verdict = first_true(
-        (~newton.is_convex, Phase.NEAR), (step.freedom == 0, Phase.MINIMUM), otherwise=Phase.CONFIRM
+        (~newton.is_convex, Phase.UNCONFIRMED),
+        (planned.probe == int(Kind.NONE_LEFT), Phase.MINIMUM),
+        otherwise=Phase.CONFIRM,
     )
     is_small_change = context.limits.is_small_change(state.last_fun, here.fun)
     planned = _entering(
         context,
         planned,
-        (is_feasible & (planned.stationarity(context) <= state.tolerance), Phase.NEAR),
+        (is_on_rows & (planned.stationarity(context) <= state.tolerance), Phase.UNCONFIRMED),
         (is_stationary & newton.suits(step), verdict),
         (is_stationary, Phase.MEASURE),
-        (is_feasible & is_small_change, Phase.SMALL_CHANGE),
+        (is_on_rows & is_small_change, Phase.SMALL_CHANGE),
         (criteria.is_useless(here, step, merit, eps), Phase.RESTART),
         otherwise=Phase.SEARCH,
     )
+    # No step has yet been tried with what is about to be measured.
     anew = _counted(newton._replace(last_decrement=newton.last_decrement + jnp.inf), True)
     return planned._replace(newton=select(Phase.MEASURE.matches(planned), anew, newton))
 
@@ -167,7 +172,10 @@ def _judged(context: Context, state: State, found: Values) -> State:
         context,
         _aimed(context, state),
         (search.is_accepted, Phase.MOVE),
-        (search.has_failed & criteria.is_near(here, step, context.eps), Phase.NEAR),
+        (
+            search.has_failed & criteria.is_in_newton_range(here, step, context.eps),
+            Phase.UNCONFIRMED,
+        ),
         (search.has_failed, Phase.RESTART),
         otherwise=Phase.SEARCH,
     )
@@ -177,9 +185,9 @@ def _judged(context: Context, state: State, found: Values) -> State:
 def _moved(context: Context, state: State, jacobian: Array, has_hessian: bool) -> State:
     last, step, newton, length = state.here, state.step, state.newton, state.search.length
     here = Linearisation.of(context, state.trial, jacobian)
-    is_near = (length == 1) & criteria.is_near(last, step, context.eps)
-    is_slow = step.decrement > _CONTRACTION * newton.last_decrement
-    measures = is_near & (is_slow | ~newton.suits(step))
+    is_in_range = (length == 1) & criteria.is_in_newton_range(last, step, context.eps)
+    is_slow = step.decrement >= _CONTRACTION * newton.last_decrement
+    measures = is_in_range & (is_slow | ~newton.suits(step))
     newton = _counted(newton._replace(last_decrement=step.decrement), measures)
 
     change = here.lagrangian_gradient(step.multipliers) - last.lagrangian_gradient(step.multipliers)
@@ -187,29 +195,37 @@ def _moved(context: Context, state: State, jacobian: Array, has_hessian: bool) -
     updated = metric.updated(state.factor, p, matmul(change, state.factor))
     state = state._replace(
         found=state.trial,
+        onward=state.trial.x,
         here=here,
         last_fun=last.fun,
-        factor=jnp.where(is_near & has_hessian, state.factor, updated),
-        newton=select(is_near, newton, Newton.not_begun(step)),
+        factor=jnp.where(is_in_range & has_hessian, state.factor, updated),
+        newton=select(is_in_range, newton, Newton.not_begun(step)),
     ).counting(nit=1, products=min(jacobian.shape))
     cases = (_is_lost(context, state), Phase.LOST), (measures, Phase.MEASURE)
     return _entering(context, state, *cases, otherwise=Phase.PLAN)
 
 
 @jax.jit
-def _probes(context: Context, state: State) -> tuple[Probes, list[tuple[Any, ...]]]:
-    """And what to ask of the oracle's `lagrangian` at each."""
-    probes = Probes.of(state.here, state.step, state.factor, context.eps)
-    rows = jnp.zeros_like(state.factor).at[0].set(probes.direction)
-    each = (probes.near, jnp.int32(1)), (probes.far, jnp.int32(0))
-    return probes, [(context.tree(x), state.multipliers, rows, count) for x, count in each]
+def _probe(context: Context, state: State) -> tuple[Probe, tuple[Any, ...]]:
+    """And what to ask of the oracle's `lagrangian` there."""
+    probe = Probe.of(state.probe, state.here, state.step, state.factor, context.eps)
+    rows = jnp.zeros_like(state.factor).at[0].set(probe.tangent)
+    return probe, (context.tree(probe.x), state.multipliers, rows, probe.products)
 
 
 @jax.jit
-def _confirmed(state: State, probes: Probes, near: Lagrangian, far: Lagrangian) -> State:
-    is_minimum = probes.confirm(state.here, state.step, state.factor, near, far)
-    state = state.counting(evaluations=confirmation.EVALUATIONS, products=1)
-    return state._replace(phase=first_true((is_minimum, Phase.MINIMUM), otherwise=Phase.NEAR))
+def _probed(context: Context, state: State, probe: Probe, found: Lagrangian) -> State:
+    fails = ~probe.passes(state.here, state.step, state.factor, found)
+    is_finite = jnp.isfinite(found.value + jnp.sum(found.gradient))
+    onward = select(fails & is_finite, context.tree(probe.x), state.onward)
+    state = state._replace(probe=probe.next_kind, onward=onward)
+    return _entering(
+        context,
+        state.counting(evaluations=1, products=probe.products),
+        (fails, Phase.UNCONFIRMED),
+        (state.probe == int(Kind.NONE_LEFT), Phase.MINIMUM),
+        otherwise=Phase.CONFIRM,
+    )
 
 
 def _counted(newton: Newton, measures: Array | bool) -> Newton:
@@ -242,14 +258,15 @@ def _entering(context: Context, state: State, *cases: tuple[Array, Any], otherwi
     """The phase of the first case that holds, unless it would go on and a limit is reached."""
     phase, counts, limits = first_true(*cases, otherwise=otherwise), state.counts, context.limits
     most = _EVALUATIONS + _PER_UNKNOWN * min(state.here.x.size, _COUNTED_UNKNOWNS)
-    is_cut_off = counts.nit >= limits.maxiter
-    if limits.maxfev is not None:
-        is_cut_off |= counts.nfev + _RESERVE >= limits.maxfev
+    searches, probes = phase == int(Phase.SEARCH), phase == int(Phase.CONFIRM)
+    is_cut_off = searches & (counts.nit >= limits.maxiter)
+    if limits.maxfev is not None:  # the last is kept for a survey
+        is_cut_off |= (searches | probes) & (counts.nfev + 2 > limits.maxfev)
+    is_measured_out = state.newton.measurements >= _MOST_MEASUREMENTS
     phase = first_true(
-        ((phase == int(Phase.MOVE)) | (phase >= int(Phase.CONFIRM)), phase),
         (is_cut_off, Phase.CUT_OFF),
-        (state.newton.measurements > _MOST_MEASUREMENTS, Phase.NEAR),
-        ((counts.nfev >= most) | (state.restarts > _MOST_RESTARTS), Phase.LOST),
+        ((phase == int(Phase.MEASURE)) & is_measured_out, Phase.UNCONFIRMED),
+        ((searches & (counts.nfev >= most)) | (state.restarts > _MOST_RESTARTS), Phase.LOST),
         otherwise=phase,
     )
     return state._replace(phase=phase)

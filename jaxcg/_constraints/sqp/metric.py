@@ -38,7 +38,7 @@ def updated(factor: Array, p: Array, y: Array) -> Array:
 class Measurement(NamedTuple):
     factor: Array
     is_convex: Array
-    negative_curvature: Array  # a step with the most of that, or zero if there is none
+    negative_curvature: Array  # a step with sᵀHs = -1, or zero if there is none
 
 
 def measured(factor: Array, tangents: Array, images: Array) -> Measurement:
@@ -63,8 +63,9 @@ def measured(factor: Array, tangents: Array, images: Array) -> Measurement:
     # those in full. Without that the multipliers lag, and convergence is only linear.
     others = factor - matmul(steps.T, tangents)
     others -= jnp.where(is_convex, matmul(whitened, matmul(root.T, matmul(images, others))), 0)
+    softest = matmul(scaling * vectors[:, 0], steps) / sizes[0] ** 0.5
     return Measurement(
         factor=others + matmul(whitened, tangents),
         is_convex=is_convex,
-        negative_curvature=jnp.where(values[0] < -floor, matmul(scaling * vectors[:, 0], steps), 0),
+        negative_curvature=jnp.where(values[0] < -floor, softest, 0),
     )

@@ -15,7 +15,7 @@ from jaxcg._constraints.sqp.step import Linearisation, Step
 _ARMIJO = 1e-4
 _WEIGHT_OVER_MULTIPLIER = 1.2
 _MOST_EXTENTS = 10  # that a trial may move an unknown by
-_LEAST_SHRINKAGE, _MOST_SHRINKAGE = 0.5, 0.1
+_SHORTEST_SHARE, _LONGEST_SHARE = 0.1, 0.5  # of the last trial
 _MOST_TRIALS = 20
 _ROUNDINGS = 4  # by which the merit may rise
 
@@ -36,7 +36,7 @@ class Merit(NamedTuple):
         return cls(
             weights=weights,
             predicted_reduction=jnp.sum(weights * mended) - jnp.sum(here.gradient * step.s),
-            rounding=eps * (jnp.abs(here.fun) + effect_of_x(here, step) + jnp.sum(of_violated)),
+            rounding=rounding_in_f(here, step, eps) + eps * jnp.sum(of_violated),
         )
 
     def rise(self, here: Linearisation, fun: Array, values: Array) -> Array:
@@ -49,6 +49,10 @@ def effect_of_x(here: Linearisation, step: Step) -> Array:
     forces = jnp.where(here.is_bound, 0, jnp.abs(step.multipliers))
     of_rows = jnp.sum(forces * here.magnitudes(jnp.abs(here.x)))
     return jnp.sum(jnp.abs(here.gradient * here.x)) + of_rows
+
+
+def rounding_in_f(here: Linearisation, step: Step, eps: float) -> Array:
+    return eps * (jnp.abs(here.fun) + effect_of_x(here, step))
 
 
 def relative_length(here: Linearisation, s: Array) -> Array:
@@ -105,7 +109,7 @@ class Search(NamedTuple):
 
         parabola = jnp.where(rise + fall > 0, fall / (2 * (rise + fall)), 1)
         shrinkage = jnp.clip(
-            jnp.where(jnp.isnan(rise), 0, parabola), _MOST_SHRINKAGE, _LEAST_SHRINKAGE
+            jnp.where(jnp.isnan(rise), 0, parabola), _SHORTEST_SHARE, _LONGEST_SHARE
         )
         return Search(
             length=jnp.where(is_accepted | corrects, length, shrinkage * length),

@@ -1,7 +1,7 @@
 """The state of the iteration, and what the rounds and the observers read of it."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,16 +18,16 @@ from jaxcg._loop.counts import Counts
 
 
 class Phase(enum.IntEnum):
-    """What is to be done next, or how it has ended."""
+    """What is to be done next, or how it has ended. Tests rely on their order."""
 
     MEASURE = 0  # the curvature along the tangents
     PLAN = 1  # a step
     SEARCH = 2
     MOVE = 3  # to the point that the search has accepted
     RESTART = 4
-    CONFIRM = 5
+    CONFIRM = 5  # after the last iteration
     MINIMUM = 6  # it is confirmed
-    NEAR = 7  # to a stationary point, of which the rounds are to judge
+    UNCONFIRMED = 7  # about stationary; the rounds are to judge
     SMALL_CHANGE = 8  # `ftol` holds
     CUT_OFF = 9  # by a limit of the user's
     LOST = 10
@@ -71,13 +71,20 @@ class State(NamedTuple):
     search: Search
     trial: Values  # its x is the next to evaluate; the rest are of the last
     newton: Newton
+    onward: Any  # where the rounds would go on from: this point, or a probe that failed
+    probe: Array  # the kind that the confirmation is to make next
     restarts: Array
     tolerance: Array  # from `gtol` and `grtol`; negative if there is none
     counts: Counts
 
     @property
     def is_running(self) -> Array:
-        return self.phase <= int(Phase.CONFIRM)
+        return self.phase < int(Phase.CONFIRM)
+
+    @property
+    def has_arrived(self) -> Array:
+        """Whether it has ended by a test of the point, and not for want of a way on."""
+        return (self.phase >= int(Phase.MINIMUM)) & (self.phase <= int(Phase.SMALL_CHANGE))
 
     @property
     def multipliers(self) -> Array:

@@ -17,7 +17,8 @@ from jaxcg._constraints.survey import Values
 
 # Up to so many unknowns, bringing rows in one by one is quicker than factoring a guess at them.
 _MOST_FROM_COLD = 32
-_REFINEMENTS = 2
+_MOST_BY_HAND = 16  # unknowns, for `_product`
+_REFINEMENTS, _GAP_ULPS = 2, 8
 
 
 class Linearisation(NamedTuple):
@@ -52,7 +53,7 @@ class Linearisation(NamedTuple):
         return jnp.arange(self.values.size) >= len(self.jacobian)
 
     def changes(self, s: Array) -> Array:
-        """Of the rows, to first order. `s` may have a column for each of several steps."""
+        """Of the rows, to first order."""
         return jnp.concatenate([matmul(self.jacobian, s), s])
 
     def within_bounds(self, x: Array) -> Array:
@@ -60,6 +61,11 @@ class Linearisation(NamedTuple):
 
     def violations(self, values: Array) -> Array:
         return jnp.maximum(jnp.maximum(self.lower - values, values - self.upper), 0)
+
+    def allows(self, s: Array, share: float) -> Array:
+        """Whether the linearised rows hold after a step, to this share of their terms."""
+        left = self.violations(self.values + self.changes(s))
+        return jnp.all(left <= share * self.magnitudes(self.extent))
 
     def magnitudes(self, sizes: Array) -> Array:
         """Of the terms in each row, if the unknowns have these sizes."""
@@ -134,6 +140,9 @@ def solve(here: Linearisation, factor: Array, guess: Array, eps: float) -> Step:
         forces += jnp.where(basis.is_free, 0, slopes + matmul(mend, basis.columns))
         mend -= matmul(basis.columns, jnp.where(basis.is_free, slopes, 0))
         p, s = p + mend, s + matmul(factor, mend)
+    # A gap that is only rounding would add a force, which is large wherever B is too stiff.
+    rounding = jnp.where(jnp.abs(wanted) <= _GAP_ULPS * problem.slack * norms, wanted, 0)
+    forces -= jnp.where(basis.is_free, 0, matmul(unscaled.move(rounding), basis.columns))
     forces = jnp.where(problem.is_equality[basis.owners], forces, jnp.maximum(forces, 0))
     held = _without_weak_rows(here, factor, problem, basis, forces)
     return Step(
@@ -143,13 +152,20 @@ def solve(here: Linearisation, factor: Array, guess: Array, eps: float) -> Step:
         sides=sides,
         basis=unscaled,
         is_held=held.by_row(jnp.ones_like(p), norms.size) != 0,
-        tangents=jnp.where(held.is_free[:, None], held.columns.T, 0)[jnp.argsort(~held.is_free)],
+        tangents=held.free_columns(),
     )
+
+
+def _product(left: Array, right: Array) -> Array:
+    """XLA makes one kernel of a small loop, unless that calls a library to multiply matrices."""
+    if len(right) > _MOST_BY_HAND:
+        return matmul(left, right)
+    return jnp.sum(left[:, :, None] * right[None], 1)
 
 
 def _whitened(here: Linearisation, factor: Array, eps: float) -> tuple[Problem, Array]:
     """And the norms that its rows were divided by."""
-    rows = here.changes(factor)
+    rows = jnp.concatenate([_product(here.jacobian, factor), factor])
     largest = jnp.max(jnp.abs(rows), 1)
     norms = jnp.where(largest > 0, largest * jnp.linalg.norm(rows / largest[:, None], axis=1), 1)
     problem = Problem(
@@ -172,7 +188,7 @@ def _without_weak_rows(
     A row is weak if without it the step would change by less than √eps of the extent, or if its
     multiplier is within the rounding of the gradient's other parts.
     """
-    reach = jnp.max(jnp.abs(matmul(factor, basis.columns)) / here.extent[:, None], 0)
+    reach = jnp.max(jnp.abs(_product(factor, basis.columns)) / here.extent[:, None], 0)
     rounding = problem.eps**0.75 * matmul(jnp.abs(problem.gradient), jnp.abs(basis.columns))
     margins = forces - jnp.maximum(problem.eps**0.5 / reach, rounding)
     return active_set.released(problem, basis, lambda _: margins)

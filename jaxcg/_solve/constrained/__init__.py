@@ -1,1 +1,1 @@
-"""The two drivers of the rounds in `_constraints/`."""
+"""The two drivers of SQP and the rounds in `_constraints/`."""

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxcg._arrays import placement
 from jaxcg._constraints import inner, lagrangian, outcome, rounds, survey, watching
-from jaxcg._constraints.context import Context
+from jaxcg._constraints.context import Context, start_of
 from jaxcg._constraints.lagrangian import Terms
 from jaxcg._constraints.outcome import Progress
 from jaxcg._constraints.sqp import hand_over, iteration
@@ -30,7 +30,7 @@ from jaxcg._loop.state import State
 from jaxcg._loop.status import UNDECIDED, Status
 from jaxcg._objective.program import Program
 from jaxcg._solve import plain_calls
-from jaxcg._solve.constrained.traced import begins_with_sqp, context_of
+from jaxcg._solve.constrained.common import begins_with_sqp, context_of
 from jaxcg._solve.observers import Bar, Watcher
 from jaxcg._solve.plain_calls import Call
 
@@ -79,7 +79,7 @@ class _TracedProblem:
 
 
 _begin, _watched, _review = jax.jit(rounds.begin), jax.jit(watching.watched), jax.jit(rounds.review)
-_start, _multipliers = jax.jit(lambda context: context.start), jax.jit(rounds.multipliers)
+_multipliers = jax.jit(rounds.multipliers)
 _progress, _sqp_point = jax.jit(Progress.of_round), jax.jit(sqp.State.point)
 _entry = jax.jit(Progress.entry)
 
@@ -112,7 +112,7 @@ class Solve:
         self._problem, self._context = problem, problem.context
         self._sqp: sqp.State | None = None  # while that is what iterates
         if problem.oracle is None:
-            self._slopes = problem.slopes(_start(self._context), problem.no_multipliers)
+            self._slopes = problem.slopes(start_of(self._context), problem.no_multipliers)
             self._outer = _begin(self._context, self._slopes)
         else:
             self._sqp, self._outer, self._slopes = hand_over.begin(problem.oracle, self._context)
@@ -164,6 +164,8 @@ class Solve:
             return
         yield 0
         while self._sqp.is_running and not self._is_stopped:
+            if sqp.Phase.MEASURE.matches(self._sqp):
+                self._sqp = iteration.measure(oracle, self._sqp)
             self._sqp = iteration.iterate(_FLOW, oracle, self._context, self._sqp)
             yield int(self._sqp.counts.nit)
         self._go_on_with(hand_over.end(_FLOW, oracle, self._context, self._outer, self._sqp))

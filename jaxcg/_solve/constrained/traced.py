@@ -14,6 +14,7 @@ from jaxcg._constraints.context import Context
 from jaxcg._constraints.outcome import Progress
 from jaxcg._constraints.sqp import hand_over, iteration
 from jaxcg._constraints.sqp.oracle import oracle_of
+from jaxcg._constraints.sqp.state import Phase
 from jaxcg._constraints.state import Iterate, Outer, Point
 from jaxcg._constraints.survey import Slopes
 from jaxcg._constraints.tracing import shapes_of
@@ -27,6 +28,7 @@ from jaxcg._loop.state import State
 from jaxcg._loop.status import Status, stopped_if
 from jaxcg._objective.program import Operands, Program
 from jaxcg._solve import observers, traced_calls
+from jaxcg._solve.constrained.common import begins_with_sqp, context_of
 from jaxcg._solve.options import Settings
 
 
@@ -46,25 +48,6 @@ def solve(
     """It has no derivative."""
     context = context_of(program, settings, limits, control.varying(program.axes, x0))
     return _Loop(program, settings, operands, context).solve()
-
-
-def context_of(program: Program, settings: Settings, limits: Limits, x0: ArrayTree) -> Context:
-    arrays = jax.tree.leaves((x0, program.objective.shapes.fun, shapes_of(program).outputs))
-    return Context(
-        x0=x0,
-        limits=limits,
-        layout=program.layout,
-        eps=vectors.coarsest_eps(arrays),
-        euclidean=settings.euclidean,
-    )
-
-
-def begins_with_sqp(
-    context: Context, settings: Settings, constraints: int, preconditioner: Any
-) -> bool:
-    """Not if the user has said anything of the method, since that is the inner solver's."""
-    is_default = settings.method is None and not settings.tuning and preconditioner is None
-    return is_default and iteration.pays(context, constraints)
 
 
 _FLOW = iteration.Flow(
@@ -88,14 +71,15 @@ class _Loop:
         self._program, self._operands, self._context = program, operands, context
         self._settings, self._outputs = settings, shapes_of(program).outputs
         self._observer = observers.observer(settings.callback, settings.progress)
+        count = shapes_of(program).values.size
+        self._uses_sqp = begins_with_sqp(context, settings, count, program.preconditioner)
 
     def solve(self) -> Solution:
         program, context, no = self._program, self._context, jnp.array(False)
-        like = shapes_of(program).values
-        if begins_with_sqp(context, self._settings, like.size, program.preconditioner):
+        if self._uses_sqp:
             carry, slopes = self._by_sqp()
         else:
-            zeros = vectors.zeros_like(like)
+            zeros = vectors.zeros_like(shapes_of(program).values)
             slopes = survey.slopes_at(program, self._operands, context, context.start, zeros)
             carry = _Carry(rounds.begin(context, slopes), None, no, is_stopped=no, history=None)
         carry = self._by_rounds(carry, slopes)
@@ -127,7 +111,16 @@ class _Loop:
                 return carry
             return self._observed(carry, state.counts, state.point(), has_stepped)
 
-        carry = control.while_loop(lambda c: c.state.is_running & ~c.is_stopped, iterate, carry)
+        # Apart from the measurement, which calls LAPACK, a small problem's loop is one kernel.
+        def measure_and_iterate(carry: _Carry) -> _Carry:
+            carry = carry._replace(state=iteration.measure(oracle, carry.state))
+            return control.while_loop(
+                lambda c: Phase.PLAN.matches(c.state) & ~c.is_stopped, iterate, carry
+            )
+
+        carry = control.while_loop(
+            lambda c: c.state.is_running & ~c.is_stopped, measure_and_iterate, carry
+        )
         return _with_outer(carry, hand_over.end(_FLOW, oracle, context, outer, carry.state)), slopes
 
     def _by_rounds(self, carry: _Carry, any_slopes: Slopes) -> _Carry:
@@ -168,7 +161,7 @@ class _Loop:
     def _after_iteration(self, carry: _Carry, state: State) -> _Carry:
         outer, iterate = carry.outer, Iterate.of(state)
         has_stepped = ~carry.restarts & (state.nit > carry.state.nit)
-        is_start = carry.restarts & (outer.rounds == 0) & (outer.spent.nit == 0)
+        is_start = carry.restarts & (outer.rounds == 0) & (not self._uses_sqp)
         outer = outer._replace(round=watching.watched(self._context, outer, iterate))
         carry = carry._replace(outer=outer, state=state, restarts=jnp.array(False))
         progress = Progress.of_round(outer, iterate, state.cursor.step)
