@@ -104,8 +104,8 @@ def _solution_jvp(program: Program, options: Implicit, primals: Any, tangents: A
     )
     beside = tuple(map(_nudged, x))
     with program.at_its_precision(), explained(_ADVICE):
-        drift = _push(
-            objective,
+        drift = push(
+            objective.linearise,
             lambda operands: solved.objective(program, operands).evaluate(beside).gradient,
             operands,
             tangents[1],
@@ -129,8 +129,8 @@ def _value_jvp(program: Program, options: Implicit, primals: Any, tangents: Any)
     )
     # The gradient in x is zero, so the motion of x drops out, and the linear solve with it.
     with program.at_its_precision(), explained(_ADVICE):
-        change = _push(
-            objective,
+        change = push(
+            objective.linearise,
             lambda moved: solved.objective(program, moved).value(x),
             operands,
             tangents[1],
@@ -154,7 +154,7 @@ def _aux_jvp(program: Program, primals: Any, tangents: Any) -> Any:
 
     objective = TracedObjective(program, operands)
     with program.at_its_precision():
-        change = _push(objective, evaluate, x + operands, tangents[1] + tangents[2])
+        change = push(objective.linearise, evaluate, x + operands, tangents[1] + tangents[2])
     return _aux(program, aux, x, operands), change
 
 
@@ -170,19 +170,17 @@ def _floating(leaves: list[Any]) -> list[Array]:
     return [leaf for leaf in leaves if jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)]
 
 
-def _push(
-    objective: TracedObjective,
-    function: Callable[[tuple[Any, ...]], Any],
-    inputs: tuple[Any, ...],
-    tangents: tuple[Any, ...],
+def push(
+    linearise: Callable[[Any, Any], Any], function: Callable[[Any], Any], inputs: Any, tangents: Any
 ) -> Any:
     """The change in `function` for these tangents; inputs that do not move cost nothing."""
-    moved_by = moving(inputs, tangents)
+    leaves, structure = jax.tree.flatten(inputs)
+    moved_by = moving(tuple(leaves), tuple(jax.tree.leaves(tangents)))
 
     def of_moving(moved: dict[int, Any]) -> Any:
-        return function(tuple(moved.get(index, fixed) for index, fixed in enumerate(inputs)))
+        return function(structure.unflatten(moved.get(*pair) for pair in enumerate(leaves)))
 
-    return objective.linearise(of_moving, {index: inputs[index] for index in moved_by})(moved_by)
+    return linearise(of_moving, {index: leaves[index] for index in moved_by})(moved_by)
 
 
 def moving(inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> dict[int, Array]:

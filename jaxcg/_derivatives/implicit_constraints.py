@@ -113,16 +113,11 @@ def _value_jvp(minimum: _Minimum, options: Implicit, primals: Any, tangents: Any
     return fun, change.astype(fun.dtype)
 
 
-def _push(function: Callable[[_Inputs], Array], inputs: _Inputs, tangents: _Inputs) -> Array:
-    leaves, structure = jax.tree.flatten(inputs)
-    moving = implicit.moving(tuple(leaves), tuple(jax.tree.leaves(tangents)))
+def _by_jvp(function: Callable[[Any], Array], point: Any) -> Callable[[Any], Array]:
+    return lambda tangent: jax.jvp(function, (point,), (tangent,))[1]
 
-    def of_moving(moved: dict[int, Array]) -> Array:
-        return function(
-            jax.tree.unflatten(structure, [moved.get(*pair) for pair in enumerate(leaves)])
-        )
 
-    return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]
+_push = functools.partial(implicit.push, _by_jvp)
 
 
 def _solve(options: Implicit, units: Array, schur: Callable[[Array], Array], b: Array) -> Array:
