@@ -10,7 +10,7 @@ from jaxcg._arrays.control import first_true
 from jaxcg._arrays.vectors import select
 from jaxcg._constraints import penalties, rounds, survey, watching
 from jaxcg._constraints.context import Context, start_of
-from jaxcg._constraints.sqp import escape, iteration
+from jaxcg._constraints.sqp import criteria, escape, iteration
 from jaxcg._constraints.sqp.iteration import Flow
 from jaxcg._constraints.sqp.oracle import Oracle
 from jaxcg._constraints.sqp.state import Phase, State
@@ -69,7 +69,11 @@ def _ended(context: Context, first: Outer, state: State, nearby: Values) -> tupl
 
 
 def _status(context: Context, state: State, found: Survey) -> Array:
-    is_feasible = found.is_feasible(state.point().seen.distances) & state.has_arrived
+    # The survey's few products can understate the terms of a row, which J itself shows.
+    is_feasible = criteria.is_on_active_rows(state.here, state.step, context.eps)
+    is_feasible = state.has_arrived & (
+        is_feasible | found.is_feasible(state.point().seen.distances)
+    )
     is_minimum = Phase.MINIMUM.matches(state) & found.is_balanced
     succeeds = is_minimum & context.limits.accepts_a_minimum(found.stationarity)
     succeeds |= found.stationarity <= state.tolerance
