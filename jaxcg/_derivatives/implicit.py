@@ -178,7 +178,9 @@ def push(
     moved_by = moving(tuple(leaves), tuple(jax.tree.leaves(tangents)))
 
     def of_moving(moved: dict[int, Any]) -> Any:
-        return function(structure.unflatten(moved.get(*pair) for pair in enumerate(leaves)))
+        return function(
+            jax.tree.unflatten(structure, [moved.get(*pair) for pair in enumerate(leaves)])
+        )
 
     return linearise(of_moving, {index: leaves[index] for index in moved_by})(moved_by)
 
